@@ -1,0 +1,1 @@
+"""Conductivity from interior power densities, by L1 fitting with total variation."""

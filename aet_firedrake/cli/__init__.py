@@ -1,0 +1,1 @@
+"""The `aet` command: parse, call the library, print."""

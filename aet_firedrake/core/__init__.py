@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, expressions, meshes as arrays and collective calls."""

@@ -1,0 +1,15 @@
+"""Sizes past which input is refused at once, rather than left to exhaust the memory."""
+
+from .errors import InputError
+
+MAX_CELLS = 20_000_000
+MAX_REFINEMENTS = 5
+MAX_FILE_BYTES = 4 * 2**30
+MAX_GRID_POINTS = 200_000_000
+MAX_EXPRESSION_LENGTH = 10_000
+MAX_EXPRESSION_DEPTH = 50
+
+
+def check_cell_count(cells: float, cause: str, remedy: str) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"{cause} gives {cells:.3g} cells, past the limit of {MAX_CELLS:,}; {remedy}")

@@ -1,0 +1,50 @@
+"""A whole mesh and its fields as plain arrays, held by one process."""
+
+from dataclasses import dataclass, field
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """Triangles in the plane or tetrahedra in space, with no unused nodes."""
+
+    points: Floats  # (nodes, dimension)
+    cells: Indices  # (cells, dimension + 1), in either orientation
+    regions: Indices | None = None  # a tag for each cell
+    region_names: dict[str, int] = field(default_factory=dict)
+    boundaries: dict[int, Indices] = field(default_factory=dict)  # tag -> (facets, dimension), exterior only
+    boundary_names: dict[str, int] = field(default_factory=dict)
+    point_arrays: dict[str, Floats] = field(default_factory=dict)
+    cell_arrays: dict[str, Floats] = field(default_factory=dict)
+    plane_z: float = 0.0  # where a flat mesh lay in its file
+    file_nodes: NDArray[np.bool_] | None = None  # which of the file's nodes were kept, if not all
+    metadata: dict[str, Any] = field(default_factory=dict)  # JSON that our own files carry, such as the drives
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    def volumes(self) -> Floats:
+        edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        return np.abs(np.linalg.det(edges)) / factorial(self.dimension)
+
+    def centroids(self) -> Floats:
+        return self.points[self.cells].mean(axis=1)
+
+    def average_to_nodes(self, cell_values: Floats) -> Floats:
+        """The volume-weighted mean of the cells around each node. NaN counts as absent."""
+        present = ~np.isnan(cell_values)
+        weights = self.volumes() * present
+        with np.errstate(invalid="ignore"):
+            return self._sum_to_nodes(weights * np.where(present, cell_values, 0)) / self._sum_to_nodes(weights)
+
+    def _sum_to_nodes(self, cell_values: Floats) -> Floats:
+        corners = np.repeat(cell_values, self.dimension + 1)
+        return np.bincount(self.cells.ravel(), corners, len(self.points)).astype(float)

@@ -1,0 +1,1 @@
+"""Meshes, fields, tables and images in; results and restart files out."""

@@ -1,0 +1,1 @@
+"""The driver and the caching tape blocks. Nothing here knows of AET."""

@@ -1,0 +1,1 @@
+"""Acousto-electric tomography in UFL."""
