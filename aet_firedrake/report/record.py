@@ -1,0 +1,23 @@
+"""A finished reconstruction as plain arrays: all that the pictures and the report are made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.meshdata import Floats, MeshData
+
+# A row of the history has iteration, level, beta, objective, misfit, regulariser, step, cg_steps, pde_solves and
+# seconds. A row of a sweep has beta, misfit, regulariser, score and, where the truth is known, error.
+Rows = Sequence[Mapping[str, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    mesh: MeshData
+    sigma: Floats  # (nodes,)
+    truth: Floats | None  # (nodes,)
+    data: Floats  # (nodes, drives), NaN where missing
+    fit: Floats  # (nodes, drives)
+    drives: Sequence[str]  # labels, such as "current x"
+    history: Rows
+    summary: Mapping[str, Any]  # the contents of summary.json
