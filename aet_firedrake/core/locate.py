@@ -56,7 +56,7 @@ class Locator:
 
     @cached_property
     def _boundary(self) -> tuple["_SimplexSearch", Indices]:
-        facets, owners = _exterior_facets(self.mesh)
+        facets, owners = exterior_facets(self.mesh)
         return _SimplexSearch(self.mesh.points, facets), owners
 
 
@@ -152,7 +152,7 @@ def _projection(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
     return distance, weights
 
 
-def _exterior_facets(mesh: MeshData) -> tuple[Indices, Indices]:
+def exterior_facets(mesh: MeshData) -> tuple[Indices, Indices]:
     """The facets that belong to one cell only, and those cells."""
     cells = np.sort(mesh.cells, axis=1).astype(np.int32)
     facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
