@@ -9,6 +9,7 @@ MAX_GRID_POINTS = 200_000_000
 MAX_TABLE_BYTES = 512 * 2**20
 MAX_EXPRESSION_LENGTH = 10_000
 MAX_EXPRESSION_DEPTH = 50
+MAX_ELECTRODES = 1024
 
 
 def check_cell_count(cells: float, cause: str, remedy: str) -> None:

@@ -1,0 +1,62 @@
+"""Writing files so that a reader finds the old one or the new one, never a part."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..core.errors import InputError
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Yield an empty temporary file beside `path`, with the same suffix, which replaces `path` on success.
+
+    Missing folders are made. A symbolic link is written through, not replaced.
+    """
+    target = Path(os.path.realpath(path))
+    temporary = target.parent / f".partial-{secrets.token_hex(4)}-{target.name[-50:]}"
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is a folder or a device; give the name of a file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch(exist_ok=False)  # unlike mkstemp, this honours the umask
+        yield temporary
+        _flush(temporary)
+        os.replace(temporary, target)
+        with suppress(OSError):  # some file systems cannot flush a folder
+            _flush(target.parent)
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_writable(folder: str | Path) -> None:
+    """Refuse a folder that cannot be made or written in. Nothing is left behind, and the folder is not made."""
+    try:
+        folder = Path(folder)
+        nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists() or place.is_symlink())
+        if not nearest.is_dir():
+            raise InputError(f"cannot write in {folder}: {nearest} is not a folder; choose another output path")
+        # Only trying tells: os.access is wrong for root and on some network mounts.
+        with tempfile.TemporaryFile(dir=nearest) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise _cannot_write(f"in {folder}", error) from error
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _cannot_write(place: str | Path, error: OSError) -> InputError:
+    reason = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+    return InputError(f"cannot write {place}: {reason}; choose a writable output path with free space")

@@ -1,0 +1,58 @@
+"""What all readers of meshes and images share: one-line errors, and text in any usual encoding."""
+
+import codecs
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from ..core.errors import InputError
+from ..core.limits import MAX_FILE_BYTES
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Silence a library that reads `path`, and turn however it fails into an InputError that names the file."""
+    prefix = f"cannot use {path}: "
+    try:
+        _check_file(path)
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        raise InputError(prefix + str(error).removeprefix(prefix)) from error
+    except PermissionError as error:
+        raise InputError(f"{prefix}permission to read it is denied; change its permissions") from error
+    except MemoryError as error:
+        raise InputError(f"{prefix}it is damaged or too large for the memory; use a smaller file") from error
+    except (Exception, SystemExit) as error:  # parsers meet a damaged file with every kind of exception
+        detail = "".join(letter for letter in " ".join(str(error).split())[:120] if letter.isprintable())
+        cause = f"it is cut off, damaged or not {kind}" + (f" ({detail})" if detail else "")
+        raise InputError(f"{prefix}{cause}; copy or export it again") from error
+
+
+def _check_file(path: Path) -> None:
+    if not path.exists():
+        raise InputError("there is no such file; check the path")
+    if not path.is_file():
+        raise InputError("it is a folder or a device; give the name of a file")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError("it is empty; copy or export it again")
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_FILE_BYTES / 2**30:g} GiB; use a smaller file")
+
+
+def without_byte_order_mark(content: bytes) -> bytes:
+    """Text that an editor saved with a byte-order mark, as plain UTF-8. Anything else is returned as it is."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="ignore").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def decode_text(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
