@@ -1,0 +1,131 @@
+"""Line charts of the iteration and of the choice of β, on Matplotlib axes."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from ..core.meshdata import Floats
+from .record import Rows
+
+_BLUE, _ORANGE, _GREEN = "#0072b2", "#d55e00", "#009e73"  # told apart by the colour-blind too
+_DOTS: dict[str, Any] = {"marker": "o", "markersize": 3, "linewidth": 1.3}
+
+
+def plot_history(axes: Axes, history: Rows) -> None:
+    """The objective and its two terms at each iteration. The lines break where β or the mesh changes, as J does."""
+    objective = _column(history, "objective")
+    penalty = _column(history, "beta") * _column(history, "regulariser")
+    penalty[penalty < 1e-9 * objective] = np.nan  # a constant first guess has none, but for rounding
+    curves = [
+        ("objective J", objective, _BLUE),
+        ("misfit", _column(history, "misfit"), _ORANGE),
+        ("β × regulariser", penalty, _GREEN),
+    ]
+    _plot_iterations(axes, history, curves)
+    axes.set_ylabel("objective and its terms")
+    axes.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+
+
+def plot_steps(axes: Axes, history: Rows) -> None:
+    """The relative size of each update."""
+    _plot_iterations(axes, history, [("step", _column(history, "step"), _BLUE)])
+    axes.set_ylabel("relative size of the update")
+
+
+def plot_scores(axes: Axes, rows: Rows, chosen: float | None = None) -> None:
+    """The misfit on held-out data against β, with a line at the chosen β."""
+    rows = sorted(rows, key=lambda row: row["beta"])
+    beta = _logarithmic(axes, "x", _column(rows, "beta"))
+    axes.plot(beta, _logarithmic(axes, "y", _column(rows, "score")), color=_BLUE, label="score", **_DOTS)
+    axes.set(xlabel="β", ylabel="score (misfit on held-out data)")
+    if chosen:
+        axes.axvline(chosen, color="0.4", linestyle="--", linewidth=1, label=f"chosen: {chosen:.3g}")
+        axes.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+
+
+def plot_sweep(axes: Sequence[Axes], rows: Rows) -> None:
+    """On a pair of axes: the L-curve, and the score and any known error against β."""
+    curve, scores = axes
+    rows = sorted(rows, key=lambda row: row["beta"])
+    misfit = _logarithmic(curve, "x", _column(rows, "misfit"))
+    regulariser = _logarithmic(curve, "y", _column(rows, "regulariser"))
+    curve.plot(misfit, regulariser, color=_BLUE, **_DOTS)
+    curve.set(xlabel="misfit", ylabel="regulariser")
+    curve.margins(x=0.2, y=0.1)
+    # Points crowd where β no longer matters; label only those that stand apart.
+    places = np.column_stack([_spread(misfit), _spread(regulariser)])
+    labelled: list[Floats] = []
+    for row, point, place in zip(rows, zip(misfit, regulariser, strict=True), places, strict=True):
+        if np.isfinite(place).all() and all((abs(place - other) > (0.25, 0.06)).any() for other in labelled):
+            curve.annotate(f"β = {row['beta']:.2g}", point, (4, 4), textcoords="offset points", fontsize="small")
+            labelled.append(place)
+
+    plot_scores(scores, rows)
+    error = _column(rows, "error")
+    if np.isfinite(error).any():
+        twin = scores.twinx()  # the score has units and the error has none
+        error = _logarithmic(twin, "y", error)
+        twin.plot(scores.lines[-1].get_xdata(), error, "s--", color=_ORANGE, markersize=3, label="error")
+        twin.set_ylabel("error")
+        twin.legend(handles=[scores.lines[-1], twin.lines[-1]], fontsize="small", loc="upper center")
+
+
+def _plot_iterations(axes: Axes, history: Rows, curves: Sequence[tuple[str, Floats, str]]) -> None:
+    iteration = _column(history, "iteration")
+    # The count may start again on a finer mesh or at a new β; the axis runs on.
+    position = iteration + np.cumsum(np.maximum(-np.diff(iteration, prepend=iteration[:1]), 0))
+    refined, retuned = (np.abs(np.diff(_column(history, key))) > 0 for key in ("level", "beta"))
+    breaks = np.flatnonzero(refined | retuned) + 1
+    heights = _logarithmic(axes, "y", np.array([values for _, values, _ in curves]))
+    for (label, _, colour), values in zip(curves, heights, strict=True):
+        broken = np.insert(position, breaks, np.nan), np.insert(values, breaks, np.nan)
+        axes.plot(*broken, color=colour, label=label, **_DOTS)
+    for label, changed, style in (("new β", retuned & ~refined, ":"), ("finer mesh", refined, "--")):
+        for count, place in enumerate(((position[:-1] + position[1:]) / 2)[changed]):
+            axes.axvline(place, color="0.55", linestyle=style, linewidth=0.9, label=None if count else label)
+    axes.set_xlabel("iteration" if np.array_equal(position, iteration) else "iteration, counted over all stages")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def _column(rows: Rows, key: str) -> Floats:
+    """NaN where a value is absent, null or infinite."""
+    values = np.array([row.get(key) for row in rows], dtype=float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _spread(values: Floats) -> Floats:
+    """Where values lie on a logarithmic axis that just holds them, from 0 to 1."""
+    positive = values > 0
+    if not positive.any():
+        return values
+    logarithms = np.log(np.where(positive, values, np.nan))
+    return (logarithms - logarithms[positive].min()) / (np.ptp(logarithms[positive]) or 1)
+
+
+def _logarithmic(axes: Axes, name: Literal["x", "y"], values: Floats) -> Floats:
+    """Make an axis logarithmic if it can show any of the values, and return them with NaN for those it cannot."""
+    if not (values > 0).any():
+        return values
+    axes.set(**{f"{name}scale": "log"})
+    axis = axes.xaxis if name == "x" else axes.yaxis
+    axis.set_major_locator(_RoundTicks())
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")  # typesetting powers of ten would take longer than the rest of the chart
+    return np.where(values > 0, values, np.nan)
+
+
+class _RoundTicks(LogLocator):
+    """A few round numbers on a logarithmic axis, whether it spans ten decades or ten per cent."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        if vmax < 6 * vmin:
+            return [tick for tick in MaxNLocator(4).tick_values(vmin, vmax) if tick > 0]
+        multiples = (1, 2, 3, 5) if vmax < 15 * vmin else (1, 2, 5) if vmax < 200 * vmin else (1,)
+        return LogLocator(subs=multiples, numticks=8).tick_values(vmin, vmax)
+
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        low, high = super().nonsingular(v0, v1)
+        return (0.9 * low, 1.1 * high) if 0 <= high - low < 1e-4 * low else (low, high)

@@ -1,0 +1,73 @@
+"""Nodal fields drawn on Matplotlib axes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
+
+from ..core.errors import InputError
+from ..core.meshdata import Floats, MeshData
+from .scales import Limits, full_limits, widened
+from .sections import Section
+
+_PRINT_PIXELS = 900  # 300 to the inch in a panel three inches wide
+
+
+def plot_field(
+    axes: Axes,
+    mesh: MeshData,
+    values: ArrayLike,
+    *,
+    limits: Limits | None = None,
+    colormap: str = "viridis",
+    normal: str = "z",
+    outline: ArrayLike | None = None,
+) -> AxesImage:
+    """Draw a nodal field, or in 3D its central slice normal to an axis, and return the image for a colour bar.
+
+    NaN is left blank. `outline` is a nodal mask, such as the window of the data, whose edge is drawn.
+    The field is an image in vector output too, so a file's size does not grow with the mesh.
+    """
+    values = _nodal(mesh, values, "the field")
+    mask = None if outline is None else _nodal(mesh, outline, "the outline")
+    section = Section(mesh, _PRINT_PIXELS, normal)
+    image = section.sample(values)
+    drawn = plot_section(axes, section, image, full_limits(values) if limits is None else widened(*limits), colormap)
+    if np.isnan(image[section.inside]).any():
+        # Or the shape of the domain would be lost. The empty border closes the line where it meets the frame.
+        _plot_edge(axes, section, np.pad(section.inside[1:-1, 1:-1], 1).astype(float), "0.6")
+    if mask is not None:
+        _plot_edge(axes, section, section.sample(mask), "white", halo="black")
+    return drawn
+
+
+def plot_section(axes: Axes, section: Section, image: Floats, limits: Limits, colormap: str = "viridis") -> AxesImage:
+    """Draw a field that is already sampled on a section."""
+    low, high = limits
+    drawn = axes.imshow(
+        image, colormap, vmin=low, vmax=high, extent=section.extent, origin="lower", aspect="equal",
+        interpolation="nearest",
+    )  # fmt: skip
+    axes.set(xlabel=section.across, ylabel=section.up)
+    # A margin lets the tick at 1 show on a faceted unit disc, which stops just short of it.
+    axes.use_sticky_edges = False
+    axes.margins(0.02)
+    axes.locator_params(nbins=5)
+    axes.ticklabel_format(scilimits=(-2, 4))
+    axes.grid(False)
+    return drawn
+
+
+def _plot_edge(axes: Axes, section: Section, mask: Floats, colour: str, halo: str | None = None) -> None:
+    if (mask < 0.5).any() and (mask > 0.5).any():
+        edge = axes.contour(mask, [0.5], extent=section.extent, origin="lower", colors=colour, linewidths=0.8)
+        if halo:  # visible on any colour, and on the blank page
+            edge.set_path_effects([withStroke(linewidth=2, foreground=halo)])
+
+
+def _nodal(mesh: MeshData, values: ArrayLike, name: str) -> Floats:
+    array = np.asarray(values, dtype=float)
+    if array.shape != (len(mesh.points),):
+        raise InputError(f"{name} has shape {array.shape}; give one value for each of the {len(mesh.points)} nodes")
+    return array

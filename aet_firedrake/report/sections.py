@@ -1,0 +1,102 @@
+"""A grid of pixels laid over a flat mesh, or over a central slice of a solid one."""
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.meshdata import Floats, Indices, MeshData
+
+AXES = ("x", "y", "z")
+_SLACK = 1e-9  # in barycentric coordinates, so that no pixel falls between two cells
+
+
+class Section:
+    """Finds the cell under each pixel once, after which any nodal field is sampled by one weighted sum.
+
+    The cells are scanned row by row, as a graphics card does. On a regular grid that is many times quicker than
+    a search for each point.
+    """
+
+    def __init__(self, mesh: MeshData, pixels: int, normal: str = "z") -> None:
+        """`pixels` is the number along the longest side of the mesh. `normal` matters in 3D only."""
+        if normal not in AXES:
+            raise InputError(f"cannot slice normal to {normal!r}; choose x, y or z")
+        solid = mesh.dimension == 3
+        order = [axis for axis in range(3) if AXES[axis] != normal] + [AXES.index(normal)] if solid else [0, 1]
+        points = mesh.points[:, order].astype(float)
+        low, high = points.min(axis=0), points.max(axis=0)
+        size = high - low
+        counts = np.maximum(np.rint(pixels * size[:2] / size.max()), 8).astype(int)
+
+        self.across, self.up = AXES[order[0]], AXES[order[1]]
+        self.extent = (float(low[0]), float(high[0]), float(low[1]), float(high[1]))
+        self.shape = (int(counts[1]), int(counts[0]))
+        self.plane = f"{normal} = {_middle(low[2], high[2]):.4g}".replace("-", "−") if solid else ""
+
+        # In these coordinates the centres of the pixels are the whole numbers, and the slice is at height zero.
+        points = (points - low) / size * [*counts, 1][: mesh.dimension] - 0.5
+        cells = mesh.cells
+        if solid:
+            heights = points[:, 2][cells]
+            cells = cells[(heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)]
+        columns, rows, self._nodes, self._weights = _scan(points, cells)
+        self._pixels = rows * counts[0] + columns
+        self.inside = np.zeros(self.shape, dtype=bool)
+        self.inside.flat[self._pixels] = True
+
+    def sample(self, values: Floats) -> Floats:
+        """An image of a nodal field, lowest row first. NaN outside the mesh, and in cells with a missing value."""
+        values = np.where(np.isfinite(values), values, np.nan)
+        image = np.full(self.inside.size, np.nan)
+        image[self._pixels] = np.einsum("pk,pk->p", self._weights, values[self._nodes])
+        return image.reshape(self.shape)
+
+
+def central_sections(mesh: MeshData, pixels: int) -> list[Section]:
+    """The one view of a flat mesh, or three slices through a solid one."""
+    return [Section(mesh, pixels, normal) for normal in ("zyx" if mesh.dimension == 3 else "z")]
+
+
+def _middle(low: float, high: float) -> float:
+    """For a label: a faceted ball is centred on 0, not on 3e-5."""
+    middle = (low + high) / 2
+    return middle if abs(middle) > 1e-3 * (high - low) else 0.0
+
+
+def _scan(points: Floats, cells: Indices) -> tuple[Indices, Indices, Indices, Floats]:
+    """The column and row of each covered pixel, the nodes of its cell, and their weights."""
+    first, last = np.empty((2, len(cells), 2))
+    for axis in range(2):
+        coordinates = points[:, axis][cells.T]
+        first[:, axis] = np.ceil(coordinates.min(axis=0) - _SLACK)
+        last[:, axis] = np.floor(coordinates.max(axis=0) + _SLACK)
+    seen = np.flatnonzero((first <= last).all(axis=1))  # most cells of a fine mesh lie between the pixels
+
+    # Barycentric coordinates are affine in the offset from the first pixel of a cell's bounding box.
+    corners = points[cells[seen]]
+    corners[:, :, :2] -= first[seen, None]
+    matrices = np.concatenate([corners, np.ones((*corners.shape[:2], 1))], axis=2)
+    proper = np.linalg.det(matrices) != 0
+    seen, inverses = seen[proper], np.linalg.inv(matrices[proper])
+    cells, first, spans = cells[seen], first[seen].astype(np.int64), (last - first)[seen]
+
+    cell, row = _ranges(np.zeros(len(cells)), spans[:, 1])
+    slope, start = inverses[cell, 0], inverses[cell, -1] + row[:, None] * inverses[cell, 1]
+    # Along a row, each coordinate stays positive on one side of a crossing.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        crossing = -(start + _SLACK) / slope
+    left = np.ceil(np.where(slope > 0, crossing, 0).max(axis=1, initial=0))
+    right = np.floor(np.minimum(np.where(slope < 0, crossing, np.inf).min(axis=1), spans[cell, 0]))
+    right[((slope == 0) & (start < -_SLACK)).any(axis=1)] = -1
+
+    run, column = _ranges(left, right)
+    weights = start[run] + column[:, None] * slope[run]
+    cell = cell[run]
+    return first[cell, 0] + column, first[cell, 1] + row[run], cells[cell], weights
+
+
+def _ranges(first: Floats, last: Floats) -> tuple[Indices, Indices]:
+    """Every whole number from first[i] to last[i], each beside its i."""
+    counts = np.maximum(last - first + 1, 0).astype(np.int64)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    offset = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, first[owner].astype(np.int64) + offset
