@@ -1,0 +1,58 @@
+"""The report of a reconstruction: one HTML file that needs no other file, no script and no network."""
+
+from base64 import b64encode
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ..files.atomic import atomic_path
+from . import text
+from .charts import plot_history, plot_scores, plot_steps
+from .images import MISSING_COLOUR, shades
+from .panels import DIVERGING, SEQUENTIAL, chart_png, conductivity_rows, drive_panels
+from .record import Record
+from .sections import central_sections
+
+_PIXELS = 400
+
+
+def write_report(path: str | Path, record: Record) -> None:
+    summary, history = record.summary, record.history
+    sections = central_sections(record.mesh, _PIXELS)
+    trials = sorted(summary.get("beta_trials") or [], key=lambda trial: trial["beta"])
+    template = _environment().get_template("report.html")
+    page = template.render(
+        mesh=record.mesh,
+        summary=summary,
+        history=history,
+        trials=trials,
+        sections=sections,
+        sigma_range=(record.sigma.min(), record.sigma.max()),
+        conductivity=conductivity_rows(record, sections),
+        drives=drive_panels(record, sections),
+        history_chart=chart_png(lambda axes: plot_history(axes, history)) if history else None,
+        step_chart=chart_png(lambda axes: plot_steps(axes, history)) if len(history) > 1 else None,
+        trial_chart=chart_png(lambda axes: plot_scores(axes, trials, summary.get("beta"))) if trials else None,
+        gradients={name: shades(name, 17) for name in (SEQUENTIAL, DIVERGING)},
+        missing_colour=MISSING_COLOUR,
+    )
+    with atomic_path(path) as temporary:
+        temporary.write_text(text.printable(page), encoding="utf-8")
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        readable=text.readable,
+        percentage=text.percentage,
+        ends=text.ends,
+        flattened=text.flattened,
+        png_address=lambda png: "data:image/png;base64," + b64encode(png).decode(),
+    )
+    return environment

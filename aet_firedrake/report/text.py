@@ -1,0 +1,53 @@
+"""Numbers, names and settings as text for a reader."""
+
+import re
+from collections.abc import Iterator, Mapping
+from math import ceil, isfinite, log10
+from numbers import Integral, Real
+from typing import Any
+
+from .scales import Limits
+
+_ABSENT = "–"
+# Control characters, the surrogates that stand for undecodable bytes in file names, and marks that reorder text.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: str) -> str:
+    """The text, with what cannot be encoded or seen spelt as an escape."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def readable(value: Any, digits: int = 4) -> str:
+    """Any value of a summary."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return f"{float(value) + 0.0:.{digits}g}".replace("-", "−") if isfinite(value) else _ABSENT
+    if isinstance(value, list | tuple):
+        return ", ".join(readable(item, digits) for item in value) or _ABSENT
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key}: {readable(item, digits)}" for key, item in value.items()) or _ABSENT
+    return _ABSENT if value is None else str(value)
+
+
+def percentage(share: float | None) -> str:
+    return _ABSENT if share is None or not isfinite(share) else f"{float(f'{100 * share:.3g}'):g}%"
+
+
+def ends(limits: Limits) -> list[str]:
+    """Both ends of a range, with enough digits to tell them apart."""
+    low, high = limits
+    digits = 3 + max(0, ceil(log10(max(abs(low), abs(high)) / (high - low))) - 1) if high > low else 4
+    return [readable(float(end), digits) for end in limits]
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Nested settings as rows of a dotted name and a value."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", readable(value, digits=10)
