@@ -3,10 +3,13 @@
 import math
 import warnings
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
+import h5py
 import numpy as np
+from scipy.io import whosmat
 
 from ..core.errors import InputError
 from ..core.limits import MAX_FILE_BYTES, MAX_GRID_POINTS
@@ -18,6 +21,7 @@ ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 def load_arrays(path: Path) -> dict[str, Any]:
     """The arrays by name. A plain .npy array is called H. A pickled entry is never unpickled: it is None."""
     if path.suffix.lower() == ".mat":
+        _check_mat_sizes(path)
         return _flatten(load_mat(path))
     try:
         with warnings.catch_warnings(action="ignore"):  # about headers written by Python 2
@@ -50,12 +54,29 @@ def _read_array(stream: IO[bytes], length: int, path: Path) -> np.ndarray | None
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         return None
-    if math.prod(shape) > MAX_GRID_POINTS:
-        raise InputError(f"{path} has an array of shape {shape}, past the limit of {MAX_GRID_POINTS:,}; coarsen it")
+    _check_size(shape, path)
     if stream.tell() + math.prod(shape) * dtype.itemsize > length:
         raise EOFError
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
+
+
+def _check_mat_sizes(path: Path) -> None:
+    """From the headers alone, since a small compressed file can unpack to any size."""
+    shapes = []
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # load_mat names what is wrong with the file
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                file.visititems(lambda _, item: shapes.append(getattr(item, "shape", None) or ()))
+        else:
+            shapes = [shape for _, shape, kind in whosmat(str(path), appendmat=False) if kind != "sparse"]
+    for shape in shapes:
+        _check_size(shape, path)
+
+
+def _check_size(shape: tuple[int, ...], path: Path) -> None:
+    if math.prod(shape) > MAX_GRID_POINTS:
+        raise InputError(f"{path} has an array of shape {shape}, past the limit of {MAX_GRID_POINTS:,}; coarsen it")
 
 
 def _flatten(entries: dict[str, Any]) -> dict[str, Any]:

@@ -47,11 +47,8 @@ def read_arrays(
     if len(coordinates) >= 2 and (grid := _grid_on_axes(data, truth, coordinates, path)):
         return _place_grid(grid, mesh, path)
     if (stored_extent := optional("extent")) is not None:
-        if (
-            isinstance(version := stored.get("format"), np.ndarray)
-            and version.dtype.kind in "iuf"
-            and version.max() > FORMAT
-        ):
+        version = np.asarray(stored.get("format", FORMAT))
+        if version.dtype.kind in "iuf" and (version > FORMAT).any():
             raise InputError(f"{path} has grid format {version}, newer than {FORMAT}; upgrade aet_firedrake")
         limits = extent_limits(stored_extent, f"the extent in {path}")
         return _place_grid(_grid_in_extent(data, truth, limits, path), mesh, path)

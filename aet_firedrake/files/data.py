@@ -16,7 +16,6 @@ from .meshes import is_mesh_file, read_mesh
 from .samples import Placed, locate_with_margin, place_samples
 from .tables import read_table
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _UNREAD_SUFFIXES = (".xls", ".xlsx", ".ods", ".png", ".jpg", ".tif", ".tiff", ".nii", ".gz", ".zip")
 
 
@@ -66,10 +65,12 @@ def _read(path: Path, mesh_path: Path | None, arrays: Sequence[str] | None, exte
     if size > MAX_FILE_BYTES:
         raise InputError(f"{path} is past the limit of {MAX_FILE_BYTES >> 30} GiB; save coarser data")
     if suffix in ARRAY_SUFFIXES:
+        if mesh_path is None and extent is None and suffix == ".mat" and is_mesh_file(path):
+            mesh_path = path
         return read_arrays(path, read_mesh(mesh_path) if mesh_path else None, arrays, extent)
     if extent is not None:
         raise InputError(f"--extent is for pixels in .npy, .npz and .mat files, but {path} has coordinates; drop it")
-    if suffix not in TABLE_SUFFIXES and is_mesh_file(path):
+    if is_mesh_file(path):
         placed = _from_mesh_file(path, arrays)
         return _transfer(placed, read_mesh(mesh_path), path) if mesh_path else placed
     if suffix in _UNREAD_SUFFIXES:

@@ -36,9 +36,10 @@ def choose_names(names: Sequence[str], requested: Sequence[str] | None, source: 
         chosen = []
         for wanted in requested:
             name = find_name(wanted, names)
-            if name is None:
+            found = [name] if name else _components(wanted, names)
+            if not found:
                 raise InputError(f"{source} has no array {wanted!r} (it has {present}); correct --arrays")
-            chosen.append(name)
+            chosen += found
         return chosen
     chosen = numbered_names(names)
     if not chosen:
@@ -54,8 +55,22 @@ def choose_names(names: Sequence[str], requested: Sequence[str] | None, source: 
     return chosen
 
 
+def _components(stem: str, names: Sequence[str]) -> list[str]:
+    """The mesh reader splits an array `power` of several components into power1, power2, ..."""
+    stem += "_" if stem[-1:].isdigit() else ""
+    found: list[str] = []
+    while name := find_name(f"{stem}{len(found) + 1}", names):
+        found.append(name)
+    return found
+
+
 def real_array(value: object, label: str) -> Floats:
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and array.ndim == 1:  # a MATLAB cell array
+            array = np.array(array.tolist())
+    except ValueError:
+        raise InputError(f"{label} holds arrays of different shapes; save them apart as H1, H2, ...") from None
     if array.dtype.kind == "c":
         raise InputError(f"{label} is complex; save it as real numbers")
     if array.dtype.kind not in "fiu":

@@ -26,14 +26,17 @@ def mesh_from_grid(grid: Grid, source: str) -> MeshData:
     (box,) = ndimage.find_objects(grid.body.astype(np.uint8))
     body = grid.body[box]
     check_cell_count(float(body.sum()) * factorial(body.ndim), f"meshing {source}", "give a coarser mesh with --mesh")
-    at_corners = ndimage.uniform_filter(np.pad(body, 1, "edge").astype(float), 2)[(slice(1, None),) * body.ndim]
-    level = ndimage.gaussian_filter(at_corners, BLUR, mode="nearest")
+    if body.all():  # a box keeps its corners
+        level = np.ones(np.add(body.shape, 1))
+    else:
+        at_corners = ndimage.uniform_filter(np.pad(body, (0, 1)).astype(float), 2, mode="constant")
+        level = ndimage.gaussian_filter(at_corners, BLUR, mode="constant")
     deep = _main_piece(level > DEEP, source)
     nodes, cells = np.unique(_simplices_touching(deep), return_inverse=True)
     mesh = MeshData(
         np.column_stack(np.unravel_index(nodes, deep.shape)).astype(float), cells.reshape(-1, body.ndim + 1)
     )
-    points = mesh.points if body.all() else _fit_outline(mesh, level, deep.ravel()[nodes])
+    points = mesh.points if body.all() else _fit_outline(mesh, level)
     axes = zip(points.T, box, grid.edges(), strict=True)
     physical = [np.interp(index + part.start, np.arange(len(edges)), edges) for index, part, edges in axes]
     return MeshData(np.column_stack(physical), mesh.cells)
@@ -61,22 +64,19 @@ def _simplices_touching(deep: np.ndarray) -> Indices:
     return np.concatenate(simplices)
 
 
-def _fit_outline(mesh: MeshData, level: Floats, deep: np.ndarray) -> Floats:
+def _fit_outline(mesh: MeshData, level: Floats) -> Floats:
     """Even out the nodes near the outline, and draw those on it to level 0.5, as far as their cells allow."""
     points, top = mesh.points.copy(), np.array(level.shape) - 1
     facets = exterior_facets(mesh)[0]
-    on_boundary = np.isin(np.arange(len(points)), facets)
-    outline = on_boundary & ~deep
+    outline = np.isin(np.arange(len(points)), facets)
     moving = outline.copy()
     moving[mesh.cells[outline[mesh.cells].any(axis=1)]] = True
     cells = mesh.cells[moving[mesh.cells].any(axis=1)]
-    on_frame = deep[:, None] & ((points == 0) | (points == top))
-    free = moving[:, None] & ~on_frame
     along_boundary, all_round = _neighbour_mean(facets, len(points)), _neighbour_mean(cells, len(points))
     gradient, first_volumes = np.gradient(level), _signed_volumes(points, cells)
 
     for _ in range(12):
-        goal = np.where(on_boundary[:, None], along_boundary @ points, all_round @ points)
+        goal = np.where(outline[:, None], along_boundary @ points, all_round @ points)
         for _ in range(2):
             excess, *slopes = (
                 ndimage.map_coordinates(field, goal[outline].T, order=1, mode="nearest") for field in (level, *gradient)
@@ -84,7 +84,7 @@ def _fit_outline(mesh: MeshData, level: Floats, deep: np.ndarray) -> Floats:
             slope = np.column_stack(slopes)
             newton = slope * ((0.5 - excess) / np.maximum((slope**2).sum(axis=1), 1e-4))[:, None]
             goal[outline] += newton.clip(-0.5, 0.5)
-        step = np.where(free, goal.clip(0, top) - points, 0) / 2
+        step = np.where(moving[:, None], goal.clip(0, top) - points, 0) / 2
         while (squashed := _signed_volumes(points + step, cells) / first_volumes < LEAST_VOLUME).any():
             nodes = np.unique(cells[squashed])
             step[nodes] = np.where(np.abs(step[nodes]) > 0.05, step[nodes] / 2, 0)

@@ -86,8 +86,11 @@ def place_samples(samples: Samples, mesh: MeshData) -> Placed:
     # Round coordinates on a coarse lattice match many nodes each; those are scattered samples.
     nodal = at_node.mean() >= 0.98 and hit.sum() <= 1.02 * len(points)
     counts = at_node.copy() if nodal else np.zeros(len(sites), dtype=bool)
-    counts[~counts] = locate_with_margin(mesh, sites[~counts])[1]
-    _refuse_far_rows(samples, mesh, (~counts & ~np.isnan(values).all(axis=1))[site_of_row])
+    empty = np.isnan(values).sum(axis=1) == values.shape[1]
+    location, near = locate_with_margin(mesh, sites[~counts])
+    # An empty row outside the mesh is the frame of an image, not a gap in the data.
+    counts[~counts] = np.where(empty[~counts], location.distance == 0, near)
+    _refuse_far_rows(samples, mesh, (~counts & ~empty)[site_of_row])
     if np.ptp(sites[counts], axis=0).max() < 0.02 * np.ptp(mesh.points, axis=0).max():
         raise InputError(f"the points of {samples.source} cover only a speck of the mesh; use the units of --mesh")
 
@@ -132,7 +135,7 @@ def _rounding(points: Floats) -> Floats:
 
 
 def _coincide(targets: Floats, spacing: Floats, points: Floats, rounding: Floats) -> np.ndarray:
-    return (np.abs(targets - points) <= np.maximum(rounding, JITTER * spacing[:, None])).all(axis=1)
+    return (np.abs(targets - points) - np.maximum(rounding, JITTER * spacing[:, None])).max(axis=1) <= 0
 
 
 def _mean_by_site(values: Floats, site_of_row: Indices) -> Floats:

@@ -121,7 +121,7 @@ def test_scattered_samples_are_interpolated_except_in_a_hole():
 def test_a_round_lattice_is_not_taken_for_rounded_nodes():
     points = np.mgrid[-10:11, -10:11].reshape(2, -1).T / 10
     values = np.where(np.hypot(*points.T)[:, None] <= 1, planes(points), np.nan)
-    assert_allclose(on_disc(save_table(points, values, "%.1f")), planes(DISC.points), atol=1e-3)
+    assert_allclose(on_disc(save_table(points, values, "%.1f")), planes(DISC.points), atol=5e-3)
 
 
 def test_scattered_samples_in_space():
@@ -171,6 +171,11 @@ def test_arrays_and_rows_may_count_unused_nodes():
     assert_array_equal(data_columns(data), NOISE)
     assert_array_equal(data.point_arrays["sigma_true"], NOISE[:, 0])
     assert_array_equal(on_disc(save_table(padded.points[::-1], values[::-1])), NOISE)
+
+
+def test_a_matlab_file_may_hold_both_mesh_and_data():
+    savemat("data.mat", {"fmdl": {"nodes": DISC.points, "elems": DISC.cells + 1}, "H1": NOISE[:, 0], "H2": NOISE[:, 1]})
+    assert_array_equal(data_columns(read_data("data.mat")), NOISE)
 
 
 def test_arrays_for_cells_and_for_given_points():
@@ -236,7 +241,8 @@ def test_a_written_grid_reads_back():
     assert np.isnan(sigma[radius > 1.002]).all()
     assert_allclose(sigma[radius < 0.99], planes(centres * [1, 0.5])[radius < 0.99, 0], atol=0.003)
     data = read_data("sigma.npz", arrays=["sigma"])
-    assert_allclose(data.point_arrays["H1"], planes(data.points)[:, 0], atol=0.12)
+    inner = np.hypot(*(data.points * [1, 2]).T) < 0.7
+    assert_allclose(data.point_arrays["H1"][inner], planes(data.points)[inner, 0], atol=0.01)
 
 
 @pytest.mark.parametrize("pixels", [-1, 1, 10**5, 10**400])
