@@ -20,10 +20,8 @@ def clean_mesh(raw: RawMesh) -> MeshData:
     dimension, file_node_count = raw.dimension, len(raw.points)
     blocks = _solvable_blocks(raw)
     cells = _corners(blocks, file_node_count)
-    tags = _cell_tags(blocks)
-    kept_cells = _distinct_cells(cells, tags)
+    kept_cells, regions = _distinct_cells(cells, _cell_tags(blocks))
     cells = cells[kept_cells]
-    regions = None if tags is None else tags[kept_cells]
 
     used = np.zeros(file_node_count, dtype=bool)
     used[cells] = True
@@ -88,17 +86,16 @@ def _row_keys(rows: Indices) -> Indices:
     return keys
 
 
-def _distinct_cells(cells: Indices, tags: Indices | None) -> Indices:
-    """One copy of each cell. A cell in several groups goes to the smallest, which says the most about it."""
-    order = np.arange(len(cells))
-    if tags is not None:
-        _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
-        order = np.argsort(sizes[group], kind="stable")
+def _distinct_cells(cells: Indices, tags: Indices | None) -> tuple[Indices, Indices | None]:
+    """The first copy of each cell, and its region: of several groups the smallest, which says the most about it."""
     keys = _row_keys(cells)
-    chosen = order[np.unique(keys[order], return_index=True)[1]]
-    if len(chosen) == len(cells):
-        return np.arange(len(cells))
-    return chosen[np.argsort(np.unique(keys, return_index=True)[1])]
+    first = np.unique(keys, return_index=True)[1]
+    if tags is None or len(first) == len(cells):
+        return np.sort(first), tags
+    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
+    order = np.lexsort((sizes[group], tags == 0))
+    claiming = order[np.unique(keys[order], return_index=True)[1]]
+    return np.sort(first), tags[claiming[np.argsort(first)]]
 
 
 def _coordinates(file_points: np.ndarray, used: np.ndarray, dimension: int) -> tuple[Floats, float]:

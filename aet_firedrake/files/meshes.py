@@ -4,12 +4,15 @@ from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.meshdata import MeshData
+from .checkpoints import is_checkpoint, read_checkpoint
 from .gmsh_format import is_gmsh_file, read_gmsh
 from .matlab_meshes import has_matlab_mesh, read_matlab_mesh
 from .mesh_cleaning import clean_mesh
 from .meshio_formats import meshio_formats, read_with_meshio
+from .ply_format import read_ply
 from .raw_mesh import RawMesh
 from .reading import reading
+from .xdmf_format import read_xdmf
 
 _CHECKPOINT_SUFFIXES = (".h5", ".hdf5")
 
@@ -45,6 +48,16 @@ def _read_raw(path: Path) -> RawMesh:
         raise InputError("it is a Gmsh script, not a mesh; run gmsh -2 or gmsh -3 on it, and give the .msh file")
     if suffix == ".mat":
         return read_matlab_mesh(path)
+    if suffix == ".ply":
+        return read_ply(path)
+    if suffix in (".xdmf", ".xmf"):
+        return read_xdmf(path)
+    if suffix in _CHECKPOINT_SUFFIXES:
+        if is_checkpoint(path):
+            return read_checkpoint(path)
+        if path.with_suffix(".xdmf").is_file():
+            return read_xdmf(path.with_suffix(".xdmf"))
+        raise InputError("it is not a Firedrake checkpoint; if it holds the numbers of an .xdmf file, give that file")
     if meshio_formats(path):
         return read_with_meshio(path)
     raise InputError("its suffix is not that of a mesh; give a .msh, .vtu, .vtk, .xdmf, .ply, .mat or .h5 file")

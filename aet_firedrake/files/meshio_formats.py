@@ -1,5 +1,8 @@
 """VTU, VTK, PLY and whatever else meshio reads."""
 
+import io
+import re
+import tempfile
 from pathlib import Path
 
 import meshio
@@ -9,11 +12,13 @@ from meshio._helpers import reader_map  # meshio.read prints and exits where a r
 from ..core.errors import InputError
 from .field_data import unpack_field_data
 from .raw_mesh import CellBlock, RawMesh, tags_from_arrays
+from .reading import BYTE_ORDER_MARKS, without_byte_order_mark
 
 _SHAPES = {
     "vertex": "vertex",
     "line": "line",
     "curve": "line",
+    "edge": "line",
     "triangle": "triangle",
     "quad": "quadrilateral",
     "pixel": "quadrilateral",
@@ -24,7 +29,6 @@ _SHAPES = {
     "wedge": "wedge",
     "pyramid": "pyramid",
 }
-_COLOUR_CHANNELS = ("red", "green", "blue", "alpha")
 
 
 def meshio_formats(path: Path) -> list[str]:
@@ -33,14 +37,15 @@ def meshio_formats(path: Path) -> list[str]:
     formats = [
         form for suffix, forms in meshio.extension_to_filetypes.items() if name.endswith(suffix) for form in forms
     ]
-    return [form for form in formats if form in reader_map and form != "gmsh"]
+    # The WKT reader's regular expression runs for hours on numbers that have an exponent.
+    return [form for form in formats if form in reader_map and form not in ("gmsh", "wkt")]
 
 
 def read_with_meshio(path: Path) -> RawMesh:
     mesh = _load(path, meshio_formats(path)[0])
     raw = RawMesh(mesh.points, [], {name: array for name, array in mesh.point_data.items() if name != "gmsh:dim_tags"})
     for index, cells in enumerate(mesh.cells):
-        shape = next((shape for word, shape in _SHAPES.items() if word in cells.type.lower()), "polyhedron")
+        shape = shape_of(cells.type)
         if shape == "polygon" and np.shape(cells.data)[1:] == (3,):
             shape = "triangle"
         arrays = {name: np.asarray(parts[index]) for name, parts in mesh.cell_data.items() if index < len(parts)}
@@ -48,8 +53,6 @@ def read_with_meshio(path: Path) -> RawMesh:
     tags_from_arrays(raw)
     if all(block.tags is None for block in raw.blocks):
         _tags_from_sets(raw, mesh.cell_sets)
-    if all(block.tags is None for block in raw.blocks):
-        _tags_from_colours(raw)
     for name, value in mesh.field_data.items():  # how meshio passes on Gmsh's physical names
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
             raw.names.setdefault(int(value[1]), {})[name] = int(value[0])
@@ -57,11 +60,57 @@ def read_with_meshio(path: Path) -> RawMesh:
     return raw
 
 
+def shape_of(cell_type: str) -> str:
+    return next((shape for word, shape in _SHAPES.items() if word in cell_type.lower()), "polyhedron")
+
+
+class _EndingFile(io.BufferedReader):
+    """Some of meshio's readers wait for ever for a line that a cut-off file lacks. This file stops them."""
+
+    reads_past_end = 0
+
+    def _counted(self, content: bytes) -> bytes:
+        self.reads_past_end += not content
+        if self.reads_past_end > 100:
+            raise EOFError("it ends early")
+        return content
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._counted(super().read(size))
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._counted(super().read1(size))
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return self._counted(super().readline(size))
+
+
 def _load(path: Path, form: str) -> meshio.Mesh:
+    read = reader_map[form]
+    if form == "tetgen":
+        _check_tetgen_pair(path)
+    with _EndingFile(io.FileIO(path)) as file:
+        start = file.peek(4)[:4]
+        # XML parsers know the marks; the other readers do not.
+        if form not in ("vtu", "xdmf", "dolfin-xml", "tetgen") and start.startswith(BYTE_ORDER_MARKS):
+            with tempfile.TemporaryDirectory() as folder:
+                copy = Path(folder, path.name)
+                copy.write_bytes(without_byte_order_mark(file.read()))
+                return _load(copy, form)
+        if form in ("ansys", "mdpa"):
+            return read(file)
+        if form in ("off", "tecplot", "nastran", "obj", "su2", "avsucd"):
+            return read(io.TextIOWrapper(file, encoding="utf-8", errors="replace"))
     try:
-        return reader_map[form](str(path))
+        return read(str(path))
     except ImportError as error:
         raise InputError(f"reading it needs the Python package {error.name}; install it, or save as VTU") from error
+
+
+def _check_tetgen_pair(path: Path) -> None:
+    for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
+        if not part.is_file() or not re.search(rb"(?m)^[ \t]*[0-9]", part.read_bytes()):
+            raise InputError(f"{part.name} is missing or empty; keep the .node and .ele files together")
 
 
 def _tags_from_sets(raw: RawMesh, sets: dict[str, list[np.ndarray]]) -> None:
@@ -75,18 +124,3 @@ def _tags_from_sets(raw: RawMesh, sets: dict[str, list[np.ndarray]]) -> None:
                 block.tags[np.asarray(members, dtype=np.int64)] = tag
                 raw.names.setdefault(block.dimension, {})[name] = tag
     raw.drop_untagged_facets()
-
-
-def _tags_from_colours(raw: RawMesh) -> None:
-    """Each face colour is a region, numbered from 1 in the order of its name, which is its hexadecimal code."""
-    blocks = [block for block in raw.blocks if set(_COLOUR_CHANNELS[:3]) <= set(block.arrays)]
-    if len(blocks) != 1:
-        return
-    channels = [blocks[0].arrays.pop(name).ravel() for name in _COLOUR_CHANNELS if name in blocks[0].arrays]
-    codes = np.zeros(len(blocks[0].nodes), dtype=np.int64)
-    for channel in channels:
-        # meshio reads binary bytes as signed.
-        codes = codes * 256 + (np.rint(255 * channel) if channel.dtype.kind == "f" else channel).astype(np.int64) % 256
-    colours, index = np.unique(codes, return_inverse=True)
-    blocks[0].tags = index + 1
-    raw.names[2] = {f"colour_{code:0{2 * len(channels)}x}": tag for tag, code in enumerate(colours.tolist(), 1)}

@@ -10,6 +10,8 @@ from pathlib import Path
 from ..core.errors import InputError
 from ..core.limits import MAX_FILE_BYTES
 
+BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
