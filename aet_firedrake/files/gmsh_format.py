@@ -94,6 +94,8 @@ def read_gmsh(path: Path) -> RawMesh:
     if "NOD" in sections:
         raise InputError("it has Gmsh's format 1; save it as version 2.2 or 4.1")
     form = _read_format(sections["MeshFormat"])
+    if "ParametricNodes" in sections:
+        raise InputError("it has parametric nodes in format 2; save it as version 4.1, or without Mesh.SaveParametric")
     if "Nodes" not in sections or "Elements" not in sections:
         raise InputError("it is cut off or has no $Nodes or no $Elements; mesh the geometry and save it again")
     if form.version < 3:

@@ -82,7 +82,7 @@ def label_sampler(image: LabelImage, mesh: MeshData) -> Callable[[Floats], np.nd
         placed = indices(mesh.centroids(), True)
         covered = np.average(((placed >= 0) & (placed < shape)).all(axis=1), weights=mesh.volumes())
         # A unit ball may lie inside a head in millimetres, but it then spans only a voxel or two.
-        in_place = covered > 0.5 and np.ptp(placed, axis=0).max() >= min(8, shape.max() // 4)
+        in_place = bool(covered > 0.5 and np.ptp(placed, axis=0).max() >= min(8, shape.max() // 4))
     return lambda points: image.labels[tuple(indices(points, in_place).clip(0, shape - 1).astype(np.int64).T)]
 
 

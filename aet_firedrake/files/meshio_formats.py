@@ -89,14 +89,13 @@ def _load(path: Path, form: str) -> meshio.Mesh:
     read = reader_map[form]
     if form == "tetgen":
         _check_tetgen_pair(path)
+    if form == "vtu":
+        return _load_vtu(path)
     with _EndingFile(io.FileIO(path)) as file:
         start = file.peek(4)[:4]
         # XML parsers know the marks; the other readers do not.
-        if form not in ("vtu", "xdmf", "dolfin-xml", "tetgen") and start.startswith(BYTE_ORDER_MARKS):
-            with tempfile.TemporaryDirectory() as folder:
-                copy = Path(folder, path.name)
-                copy.write_bytes(without_byte_order_mark(file.read()))
-                return _load(copy, form)
+        if form not in ("xdmf", "dolfin-xml", "tetgen") and start.startswith(BYTE_ORDER_MARKS):
+            return _load_mended(without_byte_order_mark(file.read()), path.name, form)
         if form in ("ansys", "mdpa"):
             return read(file)
         if form in ("off", "tecplot", "nastran", "obj", "su2", "avsucd"):
@@ -105,6 +104,25 @@ def _load(path: Path, form: str) -> meshio.Mesh:
         return read(str(path))
     except ImportError as error:
         raise InputError(f"reading it needs the Python package {error.name}; install it, or save as VTU") from error
+
+
+def _load_mended(content: bytes, name: str, form: str) -> meshio.Mesh:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_bytes(content)
+        return _load(Path(folder, name), form)
+
+
+def _load_vtu(path: Path) -> meshio.Mesh:
+    try:
+        return reader_map["vtu"](str(path))
+    except Exception:
+        # meshio refuses string arrays and version 2, which differs only in hexahedra. ParaView writes both.
+        head, marker, appended = path.read_bytes().partition(b"<AppendedData")
+        mended = re.sub(rb'(<VTKFile[^>]*version=")2\.\d+', rb"\g<1>1.0", head, count=1)
+        mended = re.sub(rb'(?s)<((?:Data)?Array)\s[^>]*type="String"[^>]*?(?:/>|>.*?</\1>)', b"", mended)
+        if mended == head:
+            raise
+        return _load_mended(mended + marker + appended, path.name, "vtu")
 
 
 def _check_tetgen_pair(path: Path) -> None:

@@ -56,7 +56,7 @@ def _columns(
     body: bytes, position: int, count: int, properties: list[list[str]], byte_order: str | None
 ) -> tuple[dict[str, np.ndarray], int]:
     def stored(kind: str) -> np.dtype:
-        return np.dtype(float) if byte_order is None else np.dtype(_TYPES.get(kind, kind)).newbyteorder(byte_order)  # type: ignore[call-overload]
+        return np.dtype(float if byte_order is None else byte_order + np.dtype(_TYPES.get(kind, kind)).str[1:])
 
     # Each list is taken to be as long as in the first row, which is checked below.
     layout: list[tuple] = []
