@@ -13,7 +13,7 @@ from ..core.meshdata import MeshData
 
 # Cells times size^dimension, as Gmsh gives them.
 _DISC_CELLS = 7.3
-_BALL_CELLS = 19.0
+_BALL_CELLS = 16.2
 # Gmsh slows down on larger discs, so those are meshed coarsely and then split, with new nodes put on the circle.
 _MOST_TRIANGLES_AT_ONCE = 250_000
 
