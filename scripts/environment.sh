@@ -8,7 +8,10 @@ fingerprint() {
 
 AET_HOME=${AET_HOME:-${XDG_CACHE_HOME:-$HOME/.cache}/aet_firedrake}
 BUILT_ENVIRONMENT=$AET_HOME/firedrake-$(fingerprint <"$SCRIPTS/recipe.sh")
-PACKAGES_STAMP=packages-$(fingerprint <"$SCRIPTS/requirements.txt")
+
+packages_stamp() {
+    echo "packages-$(fingerprint <"$SCRIPTS/requirements.txt")"
+}
 
 # A Firedrake that the user already has gets a thin environment on top, so that theirs is never changed.
 USER_PYTHON=$(command -v "${AET_PYTHON:-python3}" || true)

@@ -1,0 +1,87 @@
+"""Between a whole mesh on rank 0 and a Firedrake mesh shared among the ranks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace, Mesh
+from firedrake.cython.dmcommon import FACE_SETS_LABEL, CELL_SETS_LABEL
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyadjoint import no_annotations
+from scipy.spatial import KDTree
+
+from .errors import InputError
+from .fields import fill, node_keys, node_positions, owned, pulled_inward
+from .meshdata import Floats, MeshData
+from .parallel import collectively, from_root, on_root, total
+
+
+@no_annotations
+def distribute(whole: MeshData | None, comm: MPI.Comm) -> Any:
+    """A Firedrake mesh with the regions and boundaries of `whole`, which rank 0 alone need hold."""
+    dimension, cells = comm.bcast(whole and (whole.dimension, len(whole.cells)))
+    plex = plex_from_cell_list(dimension, whole and whole.cells, whole and whole.points, comm)
+    plex.createLabel(FACE_SETS_LABEL)
+    plex.createLabel(CELL_SETS_LABEL)
+    on_root(comm, lambda: _label(plex, whole))
+    mesh = Mesh(plex, comm=comm)
+    if total(comm, mesh.cell_set.size == 0)[0]:
+        raise InputError(f"the mesh's {cells} cells are too few to share among {comm.size} ranks; use fewer ranks")
+    return mesh
+
+
+def _label(plex: Any, whole: Any) -> None:
+    first_vertex = plex.getDepthStratum(0)[0]
+    for tag, facets in whole.boundaries.items():
+        for facet in (facets + first_vertex).astype(np.int32):
+            plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(facet)[0], tag)
+    if whole.regions is not None:
+        for tag in np.unique(whole.regions):
+            cells = np.flatnonzero(whole.regions == tag).astype(np.int32)
+            plex.getLabel(CELL_SETS_LABEL).setStratumIS(int(tag), PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF))
+
+
+def whole_keys(whole: MeshData) -> Floats:
+    """What `node_keys` gives for the nodes of the distributed mesh."""
+    corners = whole.cells.ravel()
+    sums = [np.bincount(corners, np.repeat(axis, whole.dimension + 1)) for axis in whole.centroids().T]
+    return pulled_inward(whole.points, np.column_stack(sums) / np.bincount(corners)[:, None])
+
+
+class Numbering:
+    """Where the owned nodes of a space stand in arrays on rank 0, whose rows are known by their keys."""
+
+    def __init__(self, space: WithGeometry, keys: Floats | None) -> None:
+        self._comm = space.mesh().comm
+        parts = self._comm.gather(node_keys(space))
+        self._rows = on_root(self._comm, lambda: list(map(_finder(keys), parts)))
+
+    def scatter(self, values: Floats | None) -> Floats:
+        return self._comm.scatter(on_root(self._comm, lambda: [np.asarray(values)[rows] for rows in self._rows]))
+
+    def gather(self, values: Floats) -> Floats | None:
+        parts = self._comm.gather(values)
+        return on_root(self._comm, lambda: np.concatenate(parts)[np.argsort(np.concatenate(self._rows))])
+
+
+@no_annotations
+def collect(mesh: Any) -> MeshData | None:
+    """The nodes and cells of a Firedrake mesh on rank 0, in an order that does not depend on the ranks."""
+    space = FunctionSpace(mesh, "CG", 1)
+    cells = space.dof_dset.lgmap.indices[space.cell_node_map().values]
+    parts = mesh.comm.gather((node_positions(space), cells))
+    return on_root(mesh.comm, lambda: _sorted(*map(np.concatenate, zip(*parts, strict=True))))
+
+
+def _sorted(points: Floats, cells: np.ndarray) -> MeshData:
+    order = np.lexsort(np.round((points - points.min(axis=0)) / np.ptp(points), 11).T)
+    cells = np.sort(np.argsort(order)[cells], axis=1)
+    return MeshData(points[order], cells[np.lexsort(cells.T[::-1])])
+
+
+def _finder(keys: Floats | None) -> Callable[[Floats], np.ndarray]:
+    tree = KDTree(keys, balanced_tree=False)
+    return lambda points: tree.query(points)[1]

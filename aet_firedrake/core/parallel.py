@@ -1,0 +1,61 @@
+"""Calls that fail on every rank together or on none."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from .errors import InputError, SolverError
+from .meshdata import Floats
+
+T = TypeVar("T")
+
+
+def collectively(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task that does not communicate. If it raises on any rank, raise on all."""
+    if comm.size == 1:
+        return task()
+    failure = None
+    try:
+        result = task()
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        failure = error
+    reports = comm.allgather(failure and _portable(failure))
+    if failure is not None:
+        raise failure
+    for report in filter(None, reports):
+        raise report
+    return result
+
+
+def on_root(comm: MPI.Comm, task: Callable[[], Any]) -> Any:
+    """Run a task on rank 0 alone. The other ranks get None, or its error."""
+    return collectively(comm, task if comm.rank == 0 else lambda: None)
+
+
+def from_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0 alone, and give its result to all."""
+    return comm.bcast(on_root(comm, task))
+
+
+def total(comm: MPI.Comm, *parts: Any) -> Floats:
+    """The sum over the ranks of each number, in one reduction."""
+    sums = np.array(parts, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return sums
+
+
+def extremes(comm: MPI.Comm, values: Floats) -> tuple[Floats, Floats]:
+    """The least and the greatest entry of each column over the ranks."""
+    greatest = np.array([-values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, greatest, op=MPI.MAX)
+    return -greatest[0], greatest[1]
+
+
+def _portable(error: BaseException) -> BaseException:
+    """An error like the given one that is sure to survive pickling."""
+    for kind in (InputError, SolverError, KeyboardInterrupt, MemoryError):
+        if isinstance(error, kind):
+            return kind(str(error))
+    return RuntimeError(f"another rank failed with {type(error).__name__}: {error}")

@@ -1,0 +1,57 @@
+"""Uniform refinement of a distributed mesh, and fields with gaps carried between spaces."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Function, MeshHierarchy, prolong
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import no_annotations
+
+from .errors import InputError
+from .fields import fill, owned
+from .limits import MAX_REFINEMENTS, check_cell_count
+from .parallel import total
+
+
+def check_refinement(cells: float, dimension: int, times: int) -> None:
+    if times not in range(MAX_REFINEMENTS + 1):
+        raise InputError(f"cannot refine {times} times; choose from 0 to {MAX_REFINEMENTS}")
+    check_cell_count(cells * 2 ** (dimension * times), f"refining {times} times", "refine fewer times")
+
+
+@no_annotations
+def refinements(mesh: Any, times: int) -> list[Any]:
+    """The mesh and its refinements, coarsest first."""
+    check_refinement(total(mesh.comm, mesh.cell_set.size)[0], mesh.topological_dimension, times)
+    if not times:
+        return [mesh]
+    meshes = list(MeshHierarchy(mesh, times))
+    # The hierarchy takes its coordinates from the file, and would miss a mesh that was scaled or moved since.
+    for coarse, fine in zip(meshes, meshes[1:], strict=False):
+        fill(fine.coordinates, owned(prolonged(coarse.coordinates, fine)))
+    return meshes
+
+
+@no_annotations
+def prolonged(field: Function, fine_mesh: Any) -> Function:
+    return _with_gaps(field, field.function_space().reconstruct(mesh=fine_mesh), prolong)
+
+
+@no_annotations
+def interpolated(field: Function, space: WithGeometry) -> Function:
+    if field.function_space() == space:
+        return field
+    return _with_gaps(field, space, lambda source, target: target.interpolate(source))
+
+
+def _with_gaps(field: Function, space: WithGeometry, transfer: Callable[[Function, Function], object]) -> Function:
+    """The result is NaN wherever a NaN has real weight in it, and nowhere else."""
+    values, source, target = owned(field), Function(field.function_space()), Function(space)
+    missing = np.isnan(values)
+    transfer(fill(source, np.where(missing, 0.0, values)), target)
+    if not total(field.comm, missing.sum())[0]:
+        return target
+    result = owned(target).copy()
+    transfer(fill(source, missing), target)
+    return fill(target, np.where(np.abs(owned(target)) > 1e-9, np.nan, result))

@@ -1,0 +1,38 @@
+"""Parsed expressions as UFL."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from .expressions import Expression
+
+
+def _indicator(condition: Any) -> Any:
+    return ufl.conditional(condition, 1.0, 0.0)
+
+
+def _comparison(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: _indicator(relation(left, right))
+
+
+_FUNCTIONS = ("sqrt", "exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "asin", "acos", "atan", "atan2")
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in _FUNCTIONS},
+    **{name: _comparison(getattr(ufl, name)) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
+    "log": ufl.ln,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "and": lambda left, right: _indicator(ufl.And(ufl.ne(left, 0), ufl.ne(right, 0))),
+    "or": lambda left, right: _indicator(ufl.Or(ufl.ne(left, 0), ufl.ne(right, 0))),
+    "not": lambda value: _indicator(ufl.eq(value, 0)),
+}
+
+
+def symbolic(value: Any, mesh: Any, unit: float = 1.0) -> ufl.core.expr.Expr:
+    """Text, a number, a UFL expression or a UFL condition as an expression. Text measures x, y and z in `unit`."""
+    if isinstance(value, str):
+        coordinates = [x if unit == 1 else x / unit for x in ufl.SpatialCoordinate(mesh)]
+        value = Expression(value).build(coordinates, _OPERATIONS)
+    return _indicator(value) if isinstance(value, ufl.classes.Condition) else ufl.as_ufl(value)

@@ -1,0 +1,56 @@
+"""The part of the boundary that is driven."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, TestFunction, assemble
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..core.errors import InputError
+from ..core.fields import owned
+from ..core.meshdata import Floats
+from ..core.parallel import total
+
+# High, so that a drive or a condition that jumps inside a facet is still placed well.
+_QUADRATURE_DEGREE = 8
+
+
+class BoundaryPart:
+    """All of the boundary, the facets with given tags, or where an expression is not zero."""
+
+    def __init__(self, space: WithGeometry, where: Any = None) -> None:
+        self._space, self._comm = space, space.mesh().comm
+        self._condition = ufl.ne(where, 0) if isinstance(where, ufl.core.expr.Expr) else None
+        tagged = where is not None and self._condition is None
+        self._tags = tuple(int(tag) for tag in np.atleast_1d(where)) if tagged else "everywhere"
+        self.masses = self.load(1.0)
+        self.area = total(self._comm, self.masses.sum())[0]
+        if not self.area > 0:
+            which = f"with the tag {', '.join(map(str, self._tags))}" if tagged else "where the expression holds"
+            raise InputError(f"the mesh has no boundary {which}; choose a part of its outer boundary")
+
+    def integral(self, integrand: Any) -> ufl.Form:
+        if self._condition is not None:
+            integrand = ufl.conditional(self._condition, integrand, 0)
+        return integrand * ufl.ds(self._tags, domain=self._space.mesh(), degree=_QUADRATURE_DEGREE)
+
+    def load(self, density: Any) -> Floats:
+        """∫ density · v ds for each owned basis function v."""
+        if isinstance(ufl.as_ufl(density), ufl.classes.Zero):
+            return np.zeros(owned(Function(self._space)).size)
+        return owned(assemble(self.integral(density * TestFunction(self._space))))
+
+    def coverage(self) -> Floats:
+        """For each owned node, the share of the boundary around it that belongs to this part."""
+        whole = BoundaryPart(self._space).masses
+        return np.divide(self.masses, whole, out=np.zeros_like(whole), where=whole > 0)
+
+    def nodes(self) -> np.ndarray:
+        """Which owned nodes lie in the part: those of tagged facets, or those mostly where the expression holds."""
+        return self.coverage() > (0 if self._condition is None else 0.45)
+
+    def rim(self) -> np.ndarray:
+        """Which owned nodes lie where the part meets the rest of the boundary."""
+        coverage = self.coverage()
+        return (coverage > 0) & (coverage < 1 - 1e-9)

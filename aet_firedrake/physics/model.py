@@ -1,0 +1,142 @@
+"""The forward map of acousto-electric tomography."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace, VectorFunctionSpace, assemble
+from pyadjoint import Control, ReducedFunctional, continue_annotation, no_annotations, set_working_tape
+
+from ..core.errors import InputError
+from ..core.fields import fill, owned
+from ..core.parallel import extremes
+from ..core.symbolic import symbolic
+from ..inversion.observe import observe
+from ..inversion.solver_options import Options
+from .blur import blurred
+from .boundary import BoundaryPart
+from .conduction import Expr, power_densities
+from .electrodes import Electrodes
+from .experiment import Voltage
+from .setups import CurrentDensities, ElectrodeCurrents, Voltages
+
+
+class PowerDensity:
+    """σ ↦ (σ |grad u_j|²), with a potential u_j for each drive.
+
+    A drive is a current density on the boundary, as UFL or as text such as "(x+y)/sqrt(2)"; a `Voltage`;
+    or a dict from electrodes' boundary tags to amperes.
+
+    `boundary`, tags or a condition, confines current densities and voltages to a part; the rest is insulated.
+    `electrodes` are the tags of all electrodes, driven or not; by default, those that the drives name.
+    `blur` is the full width at half maximum of the ultrasound focus. `solver_parameters` are for the PDE.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        mesh: Any,
+        drives: Sequence[Any],
+        *,
+        boundary: Any = None,
+        electrodes: Sequence[int] | None = None,
+        contact_impedance: float | None = None,
+        blur: float | None = None,
+        solver_parameters: Options | None = None,
+    ) -> None:
+        _check(mesh, drives, blur)
+        self.mesh = mesh
+        self._space = space = FunctionSpace(mesh, "CG", 1)
+        self._drives = [_as_ufl(drive, mesh) for drive in drives]
+        self._boundary = symbolic(boundary, mesh) if isinstance(boundary, str | Expr) else boundary
+        self._settings: dict[str, Any] = {
+            "electrodes": electrodes,
+            "contact_impedance": contact_impedance,
+            "blur": blur,
+            "solver_parameters": solver_parameters,
+        }
+        numbered = dict(enumerate(self._drives, 1))
+        currents = {number: drive for number, drive in numbered.items() if isinstance(drive, Expr)}
+        voltages = {number: drive.expression for number, drive in numbered.items() if isinstance(drive, Voltage)}
+        patterns = {number: drive for number, drive in numbered.items() if isinstance(drive, Mapping)}
+        part = BoundaryPart(space, self._boundary)
+        self._setups: list[tuple[list[int], Any]] = []
+        self._notes: list[str] = []
+        self._parts = [part] if (currents or voltages) and boundary is not None else []
+        if currents:
+            densities = CurrentDensities(space, part, currents)
+            self._setups.append((list(currents), densities))
+            self._notes = densities.notes
+        if voltages:
+            self._setups.append((list(voltages), Voltages(space, part, voltages)))
+        if patterns:
+            named = [tag for pattern in patterns.values() for tag in pattern]
+            contacts = Electrodes(space, list(dict.fromkeys(electrodes or named)), contact_impedance)
+            self._setups.append((list(patterns), ElectrodeCurrents(space, contacts, patterns)))
+            self._parts += contacts.parts.values()
+
+    def __call__(self, conductivity: Function) -> Function:
+        """The power densities, as the components of one field. Taped, if annotation is on."""
+        return self._forward(conductivity)[0]
+
+    @cached_property
+    def functional(self) -> ReducedFunctional:
+        """The forward map on a tape of its own."""
+        return self._taped[0]
+
+    @no_annotations
+    def potentials(self, conductivity: Function) -> list[Function]:
+        """The potential of each drive. That of a current has zero mean on the boundary."""
+        potentials = [Function(self._space).interpolate(u) for u in self._potentials(conductivity)]
+        area = assemble(1 * ufl.ds(domain=self.mesh))
+        for drive, u in zip(self._drives, potentials, strict=True):
+            if not isinstance(drive, Voltage):
+                u.assign(u - assemble(u * ufl.ds) / area)
+        return potentials
+
+    @cached_property
+    @no_annotations
+    def _taped(self) -> tuple[ReducedFunctional, list[Expr]]:
+        conductivity = fill(Function(self._space), 1.0)
+        with set_working_tape() as tape:
+            continue_annotation()
+            control = Control(conductivity)
+            output, potentials = self._forward(conductivity)
+        return ReducedFunctional(output, control, tape=tape), potentials
+
+    def _potentials(self, conductivity: Function) -> list[Expr]:
+        if not isinstance(conductivity, Function) or conductivity.function_space() != self._space:
+            raise InputError("the conductivity must be a Function of continuous degree 1 on the model's mesh")
+        if not extremes(self.mesh.comm, owned(conductivity)[:, None])[0] > 0:
+            raise InputError("the conductivity must be positive everywhere")
+        numbered = {}
+        for numbers, setup in self._setups:
+            numbered |= zip(numbers, setup.potentials(conductivity, self._settings["solver_parameters"]), strict=True)
+        return [numbered[number] for number in sorted(numbered)]
+
+    def _forward(self, conductivity: Function) -> tuple[Function, list[Expr]]:
+        potentials = self._potentials(conductivity)
+        densities = power_densities(conductivity, potentials)
+        if blur := self._settings["blur"]:
+            smooth = VectorFunctionSpace(self.mesh, "CG", 1, dim=len(potentials))
+            return observe(blurred(densities, self._space, blur), smooth), potentials
+        corners = VectorFunctionSpace(self.mesh, "DG", 1, dim=len(potentials), variant="equispaced")
+        return observe(densities, corners), potentials
+
+
+def _as_ufl(drive: Any, mesh: Any) -> Any:
+    if isinstance(drive, Mapping):
+        return dict(drive)
+    return Voltage(symbolic(drive.expression, mesh)) if isinstance(drive, Voltage) else symbolic(drive, mesh)
+
+
+def _check(mesh: Any, drives: Sequence[Any], blur: float | None) -> None:
+    flat = isinstance(mesh, ufl.Mesh) and mesh.geometric_dimension == mesh.topological_dimension
+    if not flat or mesh.ufl_cell().cellname not in ("triangle", "tetrahedron"):
+        raise InputError("the mesh must be a Firedrake mesh of triangles in the plane or of tetrahedra")
+    if not isinstance(drives, list | tuple) or not drives:
+        raise InputError('the drives must be a list of at least one, such as ["x", "y"]')
+    if blur is not None and not 0 <= blur < np.inf:
+        raise InputError(f"the blur is {blur}; give a width that is finite and not negative")

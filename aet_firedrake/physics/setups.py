@@ -1,0 +1,106 @@
+"""The ways to drive a current through the body. Each solves for the potentials of its own drives."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Cofunction, DirichletBC, Function, VectorSpaceBasis
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..core.errors import InputError
+from ..core.fields import fill, owned
+from ..core.meshdata import Floats
+from ..core.parallel import total
+from ..inversion.solve import solve
+from ..inversion.solver_options import Options
+from .boundary import BoundaryPart
+from .conduction import Expr, conduction
+from .electrodes import Electrodes
+from .superposition import Superposition
+
+# A removed mean is worth a word from this fraction of the current's size.
+_NOTABLE_MEAN = 1e-3
+_ROUNDING = 1e-9
+
+
+class _Loaded:
+    """Drives that enter as loads and leave the potential free up to a constant."""
+
+    def __init__(self, space: WithGeometry, loads: Sequence[Floats]) -> None:
+        self._space = space
+        self._superposition = Superposition(space.mesh().comm, loads)
+        self._loads = [fill(Cofunction(space.dual()), loads[index]) for index in self._superposition.independent]
+
+    def _solve(self, operator: ufl.BaseForm, parameters: Options | None) -> list[Expr]:
+        solved = [Function(self._space) for _ in self._loads]
+        constants = VectorSpaceBasis(constant=True, comm=self._space.mesh().comm)
+        solve([operator == load for load in self._loads], solved, nullspace=constants, solver_parameters=parameters)
+        return self._superposition.combine(solved)
+
+
+class CurrentDensities(_Loaded):
+    """σ du/dn = f - mean(f) on the driven part of the boundary, and 0 on the rest."""
+
+    def __init__(self, space: WithGeometry, part: BoundaryPart, densities: Mapping[int, Expr]) -> None:
+        self.notes, loads = [], []
+        comm = space.mesh().comm
+        for number, density in densities.items():
+            load = part.load(density)
+            net, size = total(comm, load.sum(), np.abs(load).sum())
+            loads.append(load - net / part.area * part.masses)
+            _check_drive(f"current {number}", size, total(comm, np.abs(loads[-1]).sum())[0])
+            if abs(net) > _NOTABLE_MEAN * size:
+                self.notes.append(f"Current {number} has the boundary mean {net / part.area:.3g}, which was removed.")
+        super().__init__(space, loads)
+
+    def potentials(self, conductivity: Function, parameters: Options | None) -> list[Expr]:
+        return self._solve(conduction(conductivity), parameters)
+
+
+class ElectrodeCurrents(_Loaded):
+    """The complete electrode model."""
+
+    def __init__(self, space: WithGeometry, electrodes: Electrodes, patterns: Mapping[int, Mapping[int, float]]) -> None:
+        self._electrodes = electrodes
+        super().__init__(space, [electrodes.load(number, pattern) for number, pattern in patterns.items()])
+
+    def potentials(self, conductivity: Function, parameters: Options | None) -> list[Expr]:
+        return self._solve(conduction(conductivity) + self._electrodes.contacts, parameters)
+
+
+class Voltages:
+    """u = g on the driven part of the boundary, and σ du/dn = 0 on the rest."""
+
+    def __init__(self, space: WithGeometry, part: BoundaryPart, voltages: Mapping[int, Expr]) -> None:
+        self._space, comm, driven = space, space.mesh().comm, part.nodes()
+        count = total(comm, driven.sum())[0]
+        values = [np.where(driven, owned(Function(space).interpolate(voltage)), 0.0) for voltage in voltages.values()]
+        for number, value in zip(voltages, values, strict=True):
+            net, size = total(comm, value.sum(), np.abs(value).sum())
+            _check_drive(f"voltage {number}", size, total(comm, np.abs(value[driven] - net / max(count, 1)).sum())[0])
+        self._superposition = Superposition(comm, values)
+        nodes = np.flatnonzero(fill(Function(space), driven).dat.data_ro_with_halos)
+        self._conditions = [_NodalBC(fill(Function(space), values[i]), nodes) for i in self._superposition.independent]
+
+    def potentials(self, conductivity: Function, parameters: Options | None) -> list[Expr]:
+        solved = [Function(self._space) for _ in self._conditions]
+        solve([conduction(conductivity) == 0] * len(solved), solved, self._conditions, solver_parameters=parameters)
+        return self._superposition.combine(solved)
+
+
+class _NodalBC(DirichletBC):
+    def __init__(self, values: Function, nodes: np.ndarray) -> None:
+        self._nodes = nodes.astype(np.int32)
+        super().__init__(values.function_space(), values, "on_boundary")
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self._nodes
+
+
+def _check_drive(name: str, size: float, variation: float) -> None:
+    if not np.isfinite(size):
+        raise InputError(f"{name} is not finite everywhere on the boundary; change its expression")
+    if not variation > _ROUNDING * size:
+        raise InputError(f"{name} is zero or constant on the boundary, so nothing flows; give one that varies, such as x")

@@ -1,0 +1,28 @@
+"""Power densities solved for on a finer mesh than the one that they are given on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace
+
+from ..core.distribution import Numbering, collect, whole_keys
+from ..core.fields import fill, nodal_means
+from ..core.locate import Locator
+from ..core.meshdata import Floats, MeshData
+from ..core.parallel import on_root
+from ..physics.model import PowerDensity
+
+
+def sample_power_densities(
+    model: PowerDensity, phantom: Callable[[MeshData], Floats], points: Floats | None, metres: float
+) -> Any:
+    """The model's output at the points, a column for each drive. Phantom, points and result are on rank 0 alone."""
+    comm, space = model.mesh.comm, FunctionSpace(model.mesh, "CG", 1)
+    fine: Any = collect(model.mesh)
+    numbering = Numbering(space, on_root(comm, lambda: whole_keys(fine)))
+    fine = fine and replace(fine, points=fine.points / metres)
+    conductivity = fill(Function(space), numbering.scatter(on_root(comm, lambda: phantom(fine))))
+    densities = numbering.gather(nodal_means(model(conductivity)))
+    return on_root(comm, lambda: Locator(fine).locate(points).interpolate(densities))
