@@ -12,7 +12,7 @@ from mpi4py import MPI
 from .core.distribution import Numbering, distribute, whole_keys
 from .core.errors import InputError
 from .core.fields import fill
-from .core.meshdata import Floats, MeshData
+from .core.meshdata import MeshData
 from .core.parallel import from_root, on_root
 from .files.data import data_columns, data_names, read_data
 from .files.data_arrays import TRUTH
@@ -78,9 +78,6 @@ class Dataset:
         """Write a VTU file that `read` and `aet reconstruct` open with no further settings."""
         metadata = {"experiment": self._experiment.to_json()}
         on_root(self._comm, lambda: write_vtu(path, replace(self._whole, metadata=self._whole.metadata | metadata)))
-
-    def _in_file_order(self, values: Floats) -> Any:
-        return self._numbering.gather(values)
 
     def _check_drives(self, experiment: Experiment) -> None:
         drives = len(experiment.drives or ())

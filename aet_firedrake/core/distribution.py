@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace, Mesh
-from firedrake.cython.dmcommon import FACE_SETS_LABEL, CELL_SETS_LABEL
+from firedrake import FunctionSpace, Mesh
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
@@ -14,9 +14,9 @@ from pyadjoint import no_annotations
 from scipy.spatial import KDTree
 
 from .errors import InputError
-from .fields import fill, node_keys, node_positions, owned, pulled_inward
+from .fields import node_keys, node_positions, pulled_inward
 from .meshdata import Floats, MeshData
-from .parallel import collectively, from_root, on_root, total
+from .parallel import on_root, total
 
 
 @no_annotations

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function, FunctionSpace, SpatialCoordinate, TestFunction, VectorFunctionSpace, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
@@ -10,6 +11,7 @@ from pyop2 import op2
 from ufl import as_vector, dx, inner
 
 from .meshdata import Floats
+from .parallel import extremes, total
 
 
 def owned(field: Function) -> Floats:
@@ -51,11 +53,11 @@ def node_positions(space: WithGeometry) -> Floats:
 
 def sum_to_nodes(space: WithGeometry, cell_values: Floats) -> Floats:
     """For each owned node, the sum of a value (or a row) over the cells that hold it."""
-    columns = cell_values.shape[1] if cell_values.ndim > 1 else 1
-    sums = Function(vector_space(scalar_space(space), columns))
+    width = cell_values.shape[1] if cell_values.ndim > 1 else 1
+    sums = Function(vector_space(scalar_space(space), width))
     nodes = space.cell_node_map().values
-    local = sums.dat.data_with_halos.reshape(-1, columns)
-    for column, values in zip(local.T, cell_values.reshape(-1, columns).T, strict=True):
+    local = sums.dat.data_with_halos.reshape(-1, width)
+    for column, values in zip(local.T, cell_values.reshape(-1, width).T, strict=True):
         column[:] = np.bincount(nodes.ravel(), np.repeat(values, nodes.shape[1]), len(column))
     sums.dat.local_to_global_begin(op2.INC)
     sums.dat.local_to_global_end(op2.INC)
@@ -90,13 +92,49 @@ def pulled_inward(positions: Floats, mean_centroids: Floats) -> Floats:
     return 0.75 * positions + 0.25 * mean_centroids
 
 
+def corner_rule(mesh: Any) -> ufl.Measure:
+    """Quadrature at the corners of each simplex."""
+    return dx(scheme="KMV", degree=1) if mesh.ufl_cell().is_simplex else dx(degree=2)
+
+
+def neighbour_means(field: Function) -> Floats:
+    """For each owned node, the mean over its cells of the field's mean on the cell. Flat, like `owned`."""
+    space = field.function_space()
+    cell_means = field.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values].mean(axis=1)
+    sums = sum_to_nodes(space, np.column_stack([cell_means, np.ones(len(cell_means))]))
+    return (sums[:, :-1] / sums[:, -1:]).ravel()
+
+
 @no_annotations
-def nodal_means(field: Function) -> Floats:
-    """A field on the owned vertices, a column for each component. Where it jumps, the cells are weighted by volume."""
-    mesh = field.function_space().mesh()
-    vertices = FunctionSpace(mesh, "CG", 1)
-    components = field.function_space().block_size
-    test = TestFunction(vector_space(vertices, components))
-    corners = dx(scheme="KMV", degree=1)
-    sums = assemble(inner(field if field.ufl_shape else as_vector([field]), test) * corners)
-    return owned(sums).reshape(-1, components) / node_volumes(vertices)[:, None]
+def on_vertices(field: Function) -> Function:
+    """A field as a continuous vector field of degree 1. Where it jumps, the cells are weighted by volume.
+
+    Cells where it is NaN are left out, and a vertex with no other is NaN.
+    """
+    space = field.function_space()
+    vertices = vector_space(FunctionSpace(space.mesh(), "CG", 1), space.block_size)
+    if space == vertices:
+        return field
+    missing, part = np.isnan(owned(field)), Function(space)
+    form = inner(as_vector([part[index] for index in np.ndindex(part.ufl_shape)]), TestFunction(vertices))
+    integrals = []
+    for values in (np.where(missing, 0.0, owned(field)), ~missing):
+        fill(part, values)
+        integrals.append(owned(assemble(form * corner_rule(space.mesh()))))
+    sums, masses = integrals
+    present = masses > 1e-9 * np.repeat(node_volumes(vertices), space.block_size)
+    return fill(Function(vertices), np.divide(sums, masses, out=np.full_like(sums, np.nan), where=present))
+
+
+def columns(field: Function) -> Floats:
+    """The owned values, with a row for each node."""
+    return owned(field).reshape(-1, field.function_space().block_size)
+
+
+def signature(field: Function) -> Floats:
+    """Weighted sums that change with any value or gap of a field, and only by rounding with the ranks."""
+    positions, values = node_positions(field.function_space()), columns(field)
+    low, high = extremes(field.comm, positions)
+    weights = 2 + np.sin((positions - low) / (high - low) @ np.array([53.0, 71.0, 89.0])[: len(low)])
+    parts = (np.isnan(values), np.abs(np.nan_to_num(values)), np.nan_to_num(values) < 0)
+    return np.concatenate([high - low, *(total(field.comm, *(weights @ part)) for part in parts)])

@@ -1,12 +1,14 @@
 """Uniform refinement of a distributed mesh, and fields with gaps carried between spaces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from firedrake import Function, MeshHierarchy, prolong
+import ufl
+from firedrake import Function, MeshHierarchy, inject, prolong
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from .errors import InputError
 from .fields import fill, owned
@@ -36,6 +38,20 @@ def refinements(mesh: Any, times: int) -> list[Any]:
 @no_annotations
 def prolonged(field: Function, fine_mesh: Any) -> Function:
     return _with_gaps(field, field.function_space().reconstruct(mesh=fine_mesh), prolong)
+
+
+def on_finer_mesh(expression: ufl.core.expr.Expr, mesh: Any) -> ufl.core.expr.Expr:
+    """A UFL expression with its geometry and its fields moved to the next refinement."""
+    geometry = {one: type(one)(mesh) for one in extract_type(expression, ufl.geometry.GeometricQuantity)}
+    return ufl.replace(expression, geometry | {one: prolonged(one, mesh) for one in extract_coefficients(expression)})
+
+
+@no_annotations
+def injected(field: Function, meshes: Sequence[Any]) -> Function:
+    """A continuous field on the last of some refinements, at the nodes of the first."""
+    for mesh in reversed(meshes[:-1]):
+        field = _with_gaps(field, field.function_space().reconstruct(mesh=mesh), inject)
+    return field
 
 
 @no_annotations

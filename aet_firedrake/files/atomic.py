@@ -29,7 +29,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         with suppress(OSError):  # some file systems cannot flush a folder
             _flush(target.parent)
     except OSError as error:
-        raise _cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -46,7 +46,7 @@ def check_writable(folder: str | Path) -> None:
         with tempfile.TemporaryFile(dir=nearest) as probe:
             probe.write(b"0")
     except OSError as error:
-        raise _cannot_write(f"in {folder}", error) from error
+        raise cannot_write(f"in {folder}", error) from error
 
 
 def _flush(path: Path) -> None:
@@ -57,6 +57,6 @@ def _flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def _cannot_write(place: str | Path, error: OSError) -> InputError:
+def cannot_write(place: str | Path, error: OSError) -> InputError:
     reason = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
     return InputError(f"cannot write {place}: {reason}; choose a writable output path with free space")

@@ -110,10 +110,12 @@ def _truth(mesh: MeshData) -> Floats | None:
 
 def _with_drives_of(names: list[str], mesh: MeshData) -> MeshData:
     """The j-th remembered drive belongs to Hj, so it must follow that array when the arrays are renumbered."""
-    drives, numbers = mesh.metadata.get("drives"), [data_number(name) or 0 for name in names]
+    experiment, numbers = mesh.metadata.get("experiment"), [data_number(name) or 0 for name in names]
+    drives = experiment.get("drives") if isinstance(experiment, dict) else None
     if not isinstance(drives, list) or not all(1 <= number <= len(drives) for number in numbers):
         return mesh
-    return replace(mesh, metadata=mesh.metadata | {"drives": [drives[number - 1] for number in numbers]})
+    chosen = {**mesh.metadata["experiment"], "drives": [drives[number - 1] for number in numbers]}
+    return replace(mesh, metadata=mesh.metadata | {"experiment": chosen})
 
 
 def _transfer(placed: Placed, target: MeshData, path: Path) -> Placed:

@@ -27,6 +27,7 @@ PRECONDITIONED_CG: Options = {
 # The smoothing ε starts at these multiples of the first guess's residual and of the operand's scale, and shrinks
 # down to those of the current residual and of that scale.
 _FIRST_EPSILONS, _SHRINK, _LAST_EPSILONS = (3.0, 1.0), 0.4, (0.2, 0.01)
+_REFINED_EPSILONS = 25.0
 # Data that can be fitted exactly would have ε shrink for ever. Relative to the first guess's residual.
 _LEAST_RESIDUAL = 1e-4
 # Below one, the dual variables cannot cancel a weight, which would amplify rounding errors.
@@ -80,6 +81,13 @@ class GaussNewton:
         done = decrease < _NEGLIGIBLE_DECREASE or (decrease < _SMALL_DECREASE and size < _SMALL_STEP)
         return new, Step(size, cg_steps, StopReason.SMALL_DECREASE if settled and done else None)
 
+    @staticmethod
+    def carry_to_finer_mesh(state: State) -> None:
+        """The dual variables belong to the old mesh, and edges sharpen faster with more smoothing."""
+        state.misfit_dual = state.regulariser_dual = None
+        if state.epsilons is not None:
+            state.epsilons = state.epsilons[0] * _REFINED_EPSILONS, state.epsilons[1] * _REFINED_EPSILONS
+
     def _shrink_smoothing(self, state: State, point: Point) -> bool:
         """Set this iteration's ε, and say whether both have come to rest."""
         scales = state.scales
@@ -94,7 +102,9 @@ class GaussNewton:
         state.epsilons = tuple(np.clip(floors, shrunk, state.epsilons).tolist())
         return bool((floors >= shrunk).all())
 
-    def _direction(self, control: Floats, gradient: Floats, weights: Floats, stiffness: PETSc.Mat) -> tuple[Floats, int]:
+    def _direction(
+        self, control: Floats, gradient: Floats, weights: Floats, stiffness: PETSc.Mat
+    ) -> tuple[Floats, int]:
         """A Gauss-Newton step in the unknowns that the gradient does not press against a bound."""
         low, high = self._problem.bounds
         pressed = ((control <= low) & (gradient > 0)) | ((control >= high) & (gradient < 0))

@@ -73,13 +73,18 @@ class Linearisation:
             return owned(self._functional.derivative(adj_input=self._seed))
         return self._sweep_back(self._blocks)
 
+    def local_tangent(self) -> Floats | None:
+        """C·1, C being the derivative in the control at fixed state. None if the output has no such part."""
+        change = self._sweep_forward(1.0, self._local_blocks)
+        return change if change is None or self._functional.scale == 1 else self._functional.scale * change
+
     def local_curvature(self, weights: Floats) -> Floats | None:
-        """The row sums of Cᵀ·weights·C, C being the derivative at fixed state. None if the output has no such part."""
-        change = self._sweep_forward(1.0, self._local_blocks) if self._functional.scale == 1 else None
+        """The size of the row sums of Cᵀ·weights·C."""
+        change = self.local_tangent()
         if change is None:
             return None
         np.multiply(weights, change, out=writable(self._seed))
-        return np.abs(self._sweep_back(self._local_blocks))
+        return np.abs(self._functional.scale * self._sweep_back(self._local_blocks))
 
     @cached_property
     def _local_blocks(self) -> list[Block]:
@@ -138,7 +143,11 @@ def _check_supported(functional: ReducedFunctional) -> None:
         raise InputError(f"the model's output must be a Function, the field observed, not {type(output).__name__}")
     space = output.function_space()
     if len(space) > 1 or scalar_space(space).ufl_element().family() not in _NODAL_FAMILIES:
-        raise InputError(f"the model's output must be in a Lagrange space, continuous or not, not {space.ufl_element()}")
+        raise InputError(
+            f"the model's output must be in a Lagrange space, continuous or not, not {space.ufl_element()}"
+        )
+    if space.mesh() is not control.function_space().mesh():
+        raise InputError("the model's output must be on the mesh of its control; interpolate it there")
     with functional.tape.marked_control_dependents(functional.controls):
         if output is not control and not output.block_variable.is_control_dependent:
             raise InputError("the model's output does not depend on its control; was annotation on while it ran?")

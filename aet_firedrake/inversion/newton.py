@@ -37,7 +37,9 @@ class NewtonSolver:
         self._boundary_values = Function(residual.state.function_space())
         bcs = [condition.reconstruct(g=constrained_part(condition, self._boundary_values)) for condition in conditions]
         given = flatten_parameters(parameters or {})
-        linear = {} if "pc_type" in given else PIVOTED_LU | {"mat_type": "aij", "mat_mumps_icntl_24": int(bool(nullspace))}
+        linear = (
+            {} if "pc_type" in given else PIVOTED_LU | {"mat_type": "aij", "mat_mumps_icntl_24": int(bool(nullspace))}
+        )
         self._solver = NonlinearVariationalSolver(
             NonlinearVariationalProblem(residual.form, residual.state, bcs, residual.jacobian),
             nullspace=nullspace,

@@ -47,7 +47,9 @@ class NormalEquations:
     def __init__(self, model: Linearisation, defaults: Options, parameters: Options | None, prefix: str) -> None:
         space = model.control_space
         given = flatten_parameters(parameters or {})
-        inner = {key.removeprefix(_PRECONDITIONER): given.pop(key) for key in list(given) if key.startswith(_PRECONDITIONER)}
+        inner = {
+            key.removeprefix(_PRECONDITIONER): given.pop(key) for key in list(given) if key.startswith(_PRECONDITIONER)
+        }
         self.preconditioner = LinearSolver(space, "the preconditioner", inner, prefix + _PRECONDITIONER)
         self._operator = _Operator(model)
         layout = space.dof_dset.layout_vec
@@ -65,7 +67,9 @@ class NormalEquations:
         if self.is_preconditioned:
             self._ksp.getPC().setPythonContext(_Preconditioner(self.preconditioner))
 
-    def update(self, weights: Floats, stiffness: PETSc.Mat, *, shift: float = 0.0, fixed: Indices | None = None) -> None:
+    def update(
+        self, weights: Floats, stiffness: PETSc.Mat, *, shift: float = 0.0, fixed: Indices | None = None
+    ) -> None:
         """`fixed` are owned unknowns that stay at zero."""
         operator = self._operator
         operator.weights, operator.stiffness, operator.shift, operator.fixed = weights, stiffness, shift, fixed

@@ -48,7 +48,13 @@ class PaperIteration:
 
     def __init__(self, method: PaperMethod, problem: Problem, parameters: Options | None, options_prefix: str) -> None:
         self._method, self._problem = method, problem
-        plain_cg = {"ksp_type": "cg", "ksp_max_it": method.cg_steps, "ksp_rtol": 1e-14, "ksp_atol": 0, "pc_type": "none"}
+        plain_cg = {
+            "ksp_type": "cg",
+            "ksp_max_it": method.cg_steps,
+            "ksp_rtol": 1e-14,
+            "ksp_atol": 0,
+            "pc_type": "none",
+        }
         # A warm start can lie far from the solution, which is no failure.
         self.equations = NormalEquations(problem.model, plain_cg | {"ksp_divtol": 1e300}, parameters, options_prefix)
 

@@ -67,11 +67,13 @@ class State:
     typical_residual: float = 0.0
     misfit_dual: Floats | None = None
     regulariser_dual: Floats | None = None
+    # A stage is the iterations with one β on one mesh.
+    stage_start: int = 0
+    stage_over: bool = False
     # The search for β.
     searching: bool = False
     trials: list[Trial] = field(default_factory=list)
-    trial_start: int = 0
-    best_control: Floats | None = None
+    first_trial_control: Floats | None = None
 
 
 @dataclass(frozen=True)

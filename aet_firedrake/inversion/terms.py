@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from ..core.fields import fill, node_volumes, owned, vector_space
+from ..core.fields import corner_rule, fill, node_volumes, owned, vector_space
 from ..core.meshdata import Floats
 from ..core.parallel import total
 from .assembled import AssembledMatrix
@@ -70,8 +70,7 @@ class RegulariserTerm:
         self._weight, self._slope, self._dual = Function(scalars), Function(self.space), Function(self.space)
         u, v = (ufl.derivative(operand, self._control, kind(space)) for kind in (TrialFunction, TestFunction))
         turning = ufl.dot(self._dual, u) * ufl.dot(self._slope, v) + ufl.dot(self._slope, u) * ufl.dot(self._dual, v)
-        corners = {"scheme": "KMV", "degree": 1} if mesh.ufl_cell().is_simplex else {"degree": 2}
-        measure = ufl.dx(degree=0) if cellwise else ufl.dx(**corners)
+        measure = ufl.dx(degree=0) if cellwise else corner_rule(mesh)
         self._stiffness = AssembledMatrix(expand_derivatives(self._weight * (ufl.dot(u, v) - turning / 2) * measure))
 
     def operand(self, control: Floats) -> Floats:

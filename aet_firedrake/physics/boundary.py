@@ -1,5 +1,6 @@
 """The part of the boundary that is driven."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from firedrake import Function, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.errors import InputError
-from ..core.fields import owned
+from ..core.fields import fill, neighbour_means, owned
 from ..core.meshdata import Floats
 from ..core.parallel import total
 
 # High, so that a drive or a condition that jumps inside a facet is still placed well.
 _QUADRATURE_DEGREE = 8
+# How many layers of cells around a singularity have a wrong gradient.
+_UNRESOLVED_LAYERS = 2
 
 
 class BoundaryPart:
@@ -54,3 +57,10 @@ class BoundaryPart:
         """Which owned nodes lie where the part meets the rest of the boundary."""
         coverage = self.coverage()
         return (coverage > 0) & (coverage < 1 - 1e-9)
+
+
+def surroundings_of_rims(parts: Sequence[BoundaryPart], space: WithGeometry) -> Function:
+    near = fill(Function(space), np.any([part.rim() for part in parts], axis=0))
+    for _ in range(_UNRESOLVED_LAYERS):
+        fill(near, neighbour_means(near) > 0)
+    return near

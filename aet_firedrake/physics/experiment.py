@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
@@ -76,25 +76,26 @@ class Experiment:
         return METRES[self.length_unit or "m"]
 
     def overridden_by(self, other: "Experiment") -> "Experiment":
-        return replace(self, **other._given())
+        return replace(self, **{name: value for name, value in vars(other).items() if value is not None})
 
     def to_json(self) -> dict[str, Any]:
-        return self._given() | {"drives": [_drive_to_json(drive) for drive in self.drives or ()]}
+        return vars(self) | {"drives": [_drive_to_json(drive) for drive in self.drives or ()]}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Experiment":
         try:
-            drives = [Voltage(one["voltage"]) if "voltage" in one else one["current"] for one in stored.get("drives", ())]
-            lists = {"drives": tuple(drives) or None, "electrodes": tuple(stored.get("electrodes", ())) or None}
+            drives = [
+                Voltage(one["voltage"]) if "voltage" in one else one["current"] for one in stored.get("drives", ())
+            ]
+            lists = {"drives": tuple(drives) or None, "electrodes": tuple(stored.get("electrodes") or ()) or None}
             return cls(**{**stored, **lists})
         except (TypeError, KeyError, AttributeError) as error:
             raise InputError(f"the experiment stored in the file is damaged ({error}); write the file again") from error
-
-    def _given(self) -> dict[str, Any]:
-        return {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not None}
 
 
 def _drive_to_json(drive: Drive) -> dict[str, Any]:
     if isinstance(drive, Voltage):
         return {"voltage": drive.expression}
-    return {"current": {str(name): float(amps) for name, amps in drive.items()} if isinstance(drive, Mapping) else drive}
+    return {
+        "current": {str(name): float(amps) for name, amps in drive.items()} if isinstance(drive, Mapping) else drive
+    }

@@ -33,7 +33,11 @@ def build_model(experiment: Experiment, mesh: Any, boundaries: Boundaries) -> Po
             if len(amperes) < len(drive):
                 raise InputError("a current names one electrode twice, by number and by name; name each once")
             return amperes
-        return Voltage(symbolic(drive.expression, mesh, unit)) if isinstance(drive, Voltage) else symbolic(drive, mesh, unit)
+        return (
+            Voltage(symbolic(drive.expression, mesh, unit))
+            if isinstance(drive, Voltage)
+            else symbolic(drive, mesh, unit)
+        )
 
     if experiment.electrodes:
         electrodes = [boundaries.find(key) for key in experiment.electrodes]

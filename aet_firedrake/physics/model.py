@@ -8,15 +8,17 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, VectorFunctionSpace, assemble
 from pyadjoint import Control, ReducedFunctional, continue_annotation, no_annotations, set_working_tape
+from ufl.algorithms import extract_coefficients
 
 from ..core.errors import InputError
 from ..core.fields import fill, owned
 from ..core.parallel import extremes
+from ..core.refinement import on_finer_mesh
 from ..core.symbolic import symbolic
 from ..inversion.observe import observe
 from ..inversion.solver_options import Options
 from .blur import blurred
-from .boundary import BoundaryPart
+from .boundary import BoundaryPart, surroundings_of_rims
 from .conduction import Expr, power_densities
 from .electrodes import Electrodes
 from .experiment import Voltage
@@ -95,6 +97,26 @@ class PowerDensity:
             if not isinstance(drive, Voltage):
                 u.assign(u - assemble(u * ufl.ds) / area)
         return potentials
+
+    def _on(self, finer_mesh: Any) -> "PowerDensity":
+        """The same experiment on the next refinement of the mesh."""
+
+        def moved(item: Any) -> Any:
+            if isinstance(item, Voltage):
+                return Voltage(moved(item.expression))
+            return on_finer_mesh(item, finer_mesh) if isinstance(item, Expr) else item
+
+        drives = [moved(drive) for drive in self._drives]
+        return PowerDensity(finer_mesh, drives, boundary=moved(self._boundary), **self._settings)
+
+    def _unresolved(self) -> Function | None:
+        """A field that is not zero near the ends of electrodes and driven parts, where H is singular."""
+        return surroundings_of_rims(self._parts, self._space) if self._parts else None
+
+    def _taped_potentials(self) -> list[Expr]:
+        """The potentials of the functional's last evaluation."""
+        fields = {field for potential in self._taped[1] for field in extract_coefficients(potential)}
+        return [ufl.replace(u, {field: field.block_variable.saved_output for field in fields}) for u in self._taped[1]]
 
     @cached_property
     @no_annotations

@@ -61,7 +61,9 @@ class CurrentDensities(_Loaded):
 class ElectrodeCurrents(_Loaded):
     """The complete electrode model."""
 
-    def __init__(self, space: WithGeometry, electrodes: Electrodes, patterns: Mapping[int, Mapping[int, float]]) -> None:
+    def __init__(
+        self, space: WithGeometry, electrodes: Electrodes, patterns: Mapping[int, Mapping[int, float]]
+    ) -> None:
         self._electrodes = electrodes
         super().__init__(space, [electrodes.load(number, pattern) for number, pattern in patterns.items()])
 
@@ -103,4 +105,6 @@ def _check_drive(name: str, size: float, variation: float) -> None:
     if not np.isfinite(size):
         raise InputError(f"{name} is not finite everywhere on the boundary; change its expression")
     if not variation > _ROUNDING * size:
-        raise InputError(f"{name} is zero or constant on the boundary, so nothing flows; give one that varies, such as x")
+        raise InputError(
+            f"{name} is zero or constant on the boundary, so nothing flows; give one that varies, such as x"
+        )

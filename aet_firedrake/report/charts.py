@@ -46,8 +46,8 @@ def plot_scores(axes: Axes, rows: Rows, chosen: float | None = None) -> None:
         axes.legend(fontsize="small", framealpha=0.7, edgecolor="none")
 
 
-def plot_sweep(axes: Sequence[Axes], rows: Rows) -> None:
-    """On a pair of axes: the L-curve, and the score and any known error against β."""
+def plot_sweep(axes: Sequence[Axes], rows: Rows, trials: Rows, chosen: float | None = None) -> None:
+    """On a pair of axes: the L-curve, and the trials' scores and any known error against β."""
     curve, scores = axes
     rows = sorted(rows, key=lambda row: row["beta"])
     misfit = _logarithmic(curve, "x", _column(rows, "misfit"))
@@ -63,14 +63,16 @@ def plot_sweep(axes: Sequence[Axes], rows: Rows) -> None:
             curve.annotate(f"β = {row['beta']:.2g}", point, (4, 4), textcoords="offset points", fontsize="small")
             labelled.append(place)
 
-    plot_scores(scores, rows)
+    plot_scores(scores, trials, chosen)
     error = _column(rows, "error")
     if np.isfinite(error).any():
+        if scores.get_legend():
+            scores.get_legend().remove()
         twin = scores.twinx()  # the score has units and the error has none
         error = _logarithmic(twin, "y", error)
-        twin.plot(scores.lines[-1].get_xdata(), error, "s--", color=_ORANGE, markersize=3, label="error")
+        twin.plot(_column(rows, "beta"), error, "s--", color=_ORANGE, markersize=3, label="error")
         twin.set_ylabel("error")
-        twin.legend(handles=[scores.lines[-1], twin.lines[-1]], fontsize="small", loc="upper center")
+        twin.legend(handles=[*scores.lines, *twin.lines], fontsize="small", loc="upper center")
 
 
 def _plot_iterations(axes: Axes, history: Rows, curves: Sequence[tuple[str, Floats, str]]) -> None:

@@ -45,11 +45,11 @@ def write_picture(path: str | Path, record: Record) -> None:
     _write(path, figure)
 
 
-def write_sweep_picture(path: str | Path, rows: Rows) -> None:
+def write_sweep_picture(path: str | Path, rows: Rows, trials: Rows, chosen: float | None = None) -> None:
     """The L-curve of a sweep over β, beside its scores and errors."""
     figure = blank_figure(10, 4)
     figure.set_layout_engine("constrained")
-    plot_sweep([figure.add_subplot(1, 2, index) for index in (1, 2)], rows)
+    plot_sweep([figure.add_subplot(1, 2, index) for index in (1, 2)], rows, trials, chosen)
     _write(path, figure)
 
 

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from firedrake import Function, FunctionSpace
 
 from ..core.distribution import Numbering, collect, whole_keys
-from ..core.fields import fill, nodal_means
+from ..core.fields import columns, fill, on_vertices
 from ..core.locate import Locator
 from ..core.meshdata import Floats, MeshData
 from ..core.parallel import on_root
@@ -24,5 +23,5 @@ def sample_power_densities(
     numbering = Numbering(space, on_root(comm, lambda: whole_keys(fine)))
     fine = fine and replace(fine, points=fine.points / metres)
     conductivity = fill(Function(space), numbering.scatter(on_root(comm, lambda: phantom(fine))))
-    densities = numbering.gather(nodal_means(model(conductivity)))
+    densities = numbering.gather(columns(on_vertices(model(conductivity))))
     return on_root(comm, lambda: Locator(fine).locate(points).interpolate(densities))

@@ -38,7 +38,7 @@ def test_the_axis_has_distinct_labels_over_any_range(first, last):
 
 def test_a_sweep_is_drawn_in_order_of_beta():
     figure = Figure()
-    plot_sweep(figure.subplots(1, 2), SWEEP)
+    plot_sweep(figure.subplots(1, 2), SWEEP, SWEEP)
     curve, score, error = (axes.lines[0].get_xydata().tolist() for axes in figure.axes)
     assert curve == [[1, 9], [1.2, 2], [3, 1]]
     assert score == [[0.01, 0.4], [0.1, 0.3], [1, 0.5]]
@@ -47,7 +47,7 @@ def test_a_sweep_is_drawn_in_order_of_beta():
 
 
 def test_the_sweep_picture_needs_no_truth_and_only_one_row(tmp_path):
-    write_sweep_picture(tmp_path / "sweep.png", [SWEEP[0] | {"error": None}])
+    write_sweep_picture(tmp_path / "sweep.png", [SWEEP[0] | {"error": None}], SWEEP[:1])
     blue = (pixels_of(tmp_path / "sweep.png") == (0, 114, 178)).all(axis=2)
     assert all(half.any() for half in np.array_split(blue, 2, axis=1))
 

@@ -1,0 +1,137 @@
+"""The flags of every command. This imports nothing slow, so that `aet --help` answers at once."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..core.errors import InputError
+from .console import is_root
+
+# Flag, type and meaning of each setting of Algorithm 1.
+PAPER_FLAGS = {
+    "reweightings": (int, "reweightings for each linearisation, the paper's I (default: 3)"),
+    "cg_steps": (int, "CG steps for each reweighting (default: 3)"),
+    "epsilon": (float, "smoothing of both absolute values (default: 1e-4)"),
+    "warm_start": (float, "CG starts from this multiple of the last increment, the paper's λ (default: 0.8)"),
+    "delta": (float, "added to the diagonal of the normal equations (default: 0)"),
+    "reweighting_tolerance": (float, "stop reweighting at this relative change of the increment (default: 0)"),
+    "step_tolerance": (float, "stop at this relative size of the increment (default: 0)"),
+    "derivative_tolerance": (float, "stop at this derivative of J along the increment, over J (default: 0)"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_root():
+            super()._print_message(message, file)
+
+    def _parse_optional(self, text: str) -> Any:
+        """`-x` and `-1e-3` are values: the only short flags are -o and -h."""
+        return super()._parse_optional(text) if text.startswith(("--", "-o")) or text == "-h" else None
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="aet", description="Recover electrical conductivity from interior power densities.")
+    parser.add_argument("--version", action="version", version=f"aet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_flags, purpose in (
+        ("demo", _demo, "simulate data, reconstruct them, and write a report"),
+        ("simulate", _simulate, "make synthetic power densities from a phantom"),
+        ("reconstruct", _reconstruct, "recover the conductivity from power densities"),
+        ("sweep", _sweep, "reconstruct for a range of β, and plot what changes"),
+        ("info", _info, "show what is understood of a file"),
+    ):
+        description = purpose[0].upper() + purpose[1:] + "."
+        add_flags(commands.add_parser(name, help=purpose, description=description, allow_abbrev=False))
+    return parser.parse_args(argv)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=Path("aet-demo"), metavar="DIR", help="default: aet-demo")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="FILE.vtu", help="the data file to write")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
+    add("--mesh", metavar="disc|ball|FILE", help="default: disc, or ball for a 3D phantom")
+    add("--size", type=float, metavar="H", help="cell size of the disc (default: 0.0236) or ball (default: 0.08)")
+    add("--phantom", metavar="NAME|EXPR|IMAGE", help="names: shapes, head, spheres, smooth, layers, contrast")
+    add("--conductivity", action="append", default=[], metavar="REGION=VALUE", help="for a region or an image's label")
+    add("--noise", type=float, default=0.0, metavar="LEVEL", help="Gaussian, relative: 0.01 is 1%% (default: 0)")
+    add("--impulsive", type=float, default=0.0, metavar="SHARE", help="share of the values replaced by outliers")
+    add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+    _experiment(parser, "The default drives are the currents x, y and (x+y)/sqrt(2), or x, y and z.")
+
+
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    _inversion(parser)
+    add = parser.add_argument_group("method").add_argument
+    add("--beta", type=float, metavar="B", help="weight of the regulariser (default: chosen from the data)")
+    add("--method", choices=["default", "paper"], default="default", help="paper is the paper's Algorithm 1")
+    add = parser.add_argument_group("with --method paper").add_argument
+    for name, (kind, meaning) in PAPER_FLAGS.items():
+        add("--" + name.replace("_", "-"), type=kind, metavar="N" if kind is int else "VALUE", help=meaning)
+    output = parser.add_argument_group("output")
+    earlier = output.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="continue the run in DIR, or start one if there is none")
+    earlier.add_argument("--overwrite", action="store_true", help="replace the result in DIR")
+    output.add_argument("--no-report", action="store_true", help="write no report.html")
+    output.add_argument("--xdmf", action="store_true", help="also write sigma.xdmf")
+    output.add_argument("--pixels", type=int, metavar="N", help="also write sigma.npz, N pixels or voxels across")
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    _inversion(parser)
+    add = parser.add_argument
+    add("--betas", type=float, nargs="+", metavar="B", help="default: nine values around the automatic choice")
+    add("--overwrite", action="store_true", help="replace the sweep in DIR")
+
+
+def _info(parser: argparse.ArgumentParser) -> None:
+    _data(parser, "FILE", "a mesh, data or an image")
+
+
+def _data(parser: argparse.ArgumentParser, name: str, meaning: str) -> None:
+    add = parser.add_argument
+    add("data", type=Path, metavar=name, help=meaning)
+    add("--mesh", type=Path, metavar="FILE", help="the mesh for a table or for arrays")
+    add("--arrays", nargs="+", metavar="NAME", help="the arrays or columns to use, in order (default: H1, H2, ...)")
+    add("--extent", type=float, nargs="+", metavar="LIMIT", help="of a grid: XMIN XMAX YMIN YMAX [ZMIN ZMAX]")
+
+
+def _inversion(parser: argparse.ArgumentParser) -> None:
+    _data(parser, "DATA", "power densities: a mesh file, a table, arrays or a grid")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write")
+    _experiment(parser, "A file from aet simulate remembers these. The j-th drive belongs to the array Hj.")
+    add = parser.add_argument_group("objective").add_argument
+    add("--misfit", choices=["l1", "l2"], type=str.lower, default="l1", help="default: l1")
+    add("--regulariser", choices=["tv", "h1"], type=str.lower, default="tv", help="default: tv")
+    add("--bounds", type=float, nargs=2, metavar=("LO", "HI"), help="limits of the conductivity")
+    add("--window", metavar="EXPR", help="use only the data where this holds, such as 'x^2+y^2 < 0.36'")
+    add("--sigma0", type=float, metavar="VALUE", help="the first guess (default: the best constant)")
+    add("--iterations", type=int, metavar="K", help="the most on the finest mesh (default: 100; the paper's method 50)")
+    add("--refine", type=int, default=0, metavar="N", help="reconstruct on the mesh refined N times")
+
+
+def _experiment(parser: argparse.ArgumentParser, remark: str) -> None:
+    add = parser.add_argument_group("experiment", remark).add_argument
+    for kind, form, meaning in (
+        ("current", "EXPR|ELECTRODE=AMPS,...", "a drive: the current density on the boundary, or electrodes' currents"),
+        ("voltage", "EXPR", "a drive: the potential on the boundary"),
+    ):
+        add(f"--{kind}", dest="drives", action="append", type=_tagger(kind), metavar=form, help=meaning)
+    add("--boundary", metavar="NAME|EXPR", help="the part of the boundary that is driven; the rest is insulated")
+    add("--electrodes", metavar="N|NAME,...", help="a count for the built-in disc, or boundaries (default: electrode*)")
+    add("--contact-impedance", type=float, metavar="Z", help="of the electrodes, in ohm square metres")
+    add("--blur", type=float, metavar="FWHM", help="width of the ultrasound focus")
+    add("--length-unit", metavar="m|cm|mm|um", help="of the mesh, expressions and widths (default: m)")
+
+
+def _tagger(kind: str) -> Any:
+    return lambda text: (kind, text)

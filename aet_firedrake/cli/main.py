@@ -1,0 +1,61 @@
+"""The entry point: parse, run one command, and turn a failure into one line and an exit status."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..core.errors import InputError, SolverError
+from ..core.startup import require_firedrake
+from .arguments import parse
+from .console import is_root, say
+
+_SOLVER_FAILURE, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_SECONDS_FOR_OTHER_RANKS = 10
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv)
+        if arguments.command != "info":
+            require_firedrake()
+    except (InputError, ModuleNotFoundError) as error:
+        say(f"aet: error: {error}")
+        # Were another rank to fail first, mpiexec could kill rank 0 before it has spoken.
+        return _BAD_INPUT if is_root() else 0
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    own_arguments, sys.argv = sys.argv, sys.argv[:1]  # or PETSc would take our flags for its options
+    try:
+        import_module(f".{arguments.command}", __package__).run(arguments)
+    except InputError as error:
+        return _fail(f"aet: error: {error}", _BAD_INPUT)
+    except SolverError as error:
+        return _fail(f"aet: solver failure: {error}", _SOLVER_FAILURE)
+    except MemoryError:
+        return _fail("aet: out of memory; use a coarser mesh, or more ranks on more machines", _SOLVER_FAILURE)
+    except KeyboardInterrupt:
+        hint = "; continue with --resume" if arguments.command == "reconstruct" else ""
+        return _fail(f"aet: interrupted{hint}", _INTERRUPTED)
+    except Exception:
+        traceback.print_exc()
+        return _fail("aet: this is a fault in aet_firedrake; please report it with the lines above", _SOLVER_FAILURE)
+    finally:
+        sys.argv = own_arguments
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    """Say it once. If the other ranks have not failed too, they are waiting for this one, so end them."""
+    say(message)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        all_failed, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _SECONDS_FOR_OTHER_RANKS
+        while not all_failed.Test():
+            if time.monotonic() > deadline:
+                if not is_root():
+                    print(message, file=sys.stderr, flush=True)
+                mpi.COMM_WORLD.Abort(status)
+            time.sleep(0.01)
+    return status

@@ -1,0 +1,83 @@
+"""The folder that a reconstruction writes: what may be replaced, and the order that keeps it whole."""
+
+import csv
+import json
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from .atomic import atomic_path, cannot_write, check_writable
+
+FORMAT_VERSION = 1
+SUMMARY, RESTART = "summary.json", "restart.h5"
+RESULT_FILES = (
+    SUMMARY,
+    "sigma.vtu",
+    "sigma_refined.vtu",
+    "sigma.xdmf",
+    "sigma.h5",
+    "sigma.npz",
+    "sigma.png",
+    "history.csv",
+    "report.html",
+)
+
+
+def check_outputs(
+    folder: Path, names: Collection[str], inputs: Collection[Path], *, may_replace: bool, remedy: str
+) -> None:
+    """Refuse, before any work, to write where we cannot, over an input, or unasked over an earlier result."""
+    check_writable(folder)
+    for path in (folder / name for name in names):
+        if not path.exists():
+            continue
+        if any(source.exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"the output {path} would replace an input; choose another output path")
+        if not path.is_file():
+            raise InputError(f"cannot write {path}: it is a folder or a device; choose another output path")
+        if not may_replace:
+            raise InputError(f"{path} is there already; {remedy}")
+
+
+def with_companions(paths: Collection[Path | None]) -> list[Path]:
+    """Input files, and the heavy data that an XDMF file keeps beside itself."""
+    given = [path for path in paths if path is not None]
+    return given + [path.with_suffix(".h5") for path in given if path.suffix.lower() in (".xdmf", ".xmf")]
+
+
+def finished_summary(folder: Path) -> dict[str, Any] | None:
+    """The summary, unless there is none or a later run has begun in the folder."""
+    path = folder / SUMMARY
+    if not path.exists() or (folder / RESTART).exists():
+        return None
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        version, _ = int(summary["format"]), dict(summary["settings"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged or is not ours; give --overwrite, or choose another folder") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}; update aet_firedrake to open it")
+    return summary
+
+
+def remove(folder: Path, names: Collection[str]) -> None:
+    """Remove files in the given order, and the leftovers of writes that were killed."""
+    try:
+        for path in [*(folder / name for name in names), *folder.glob(".partial-*")]:
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(f"in {folder}", error) from error
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    with atomic_path(folder / SUMMARY) as temporary:
+        temporary.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, float]]) -> None:
+    """A CSV table of numbers, whose last column is the format's version."""
+    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, [*rows[0], "format"], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({**row, "format": FORMAT_VERSION} for row in rows)

@@ -1,0 +1,32 @@
+"""Whether the drives can determine the conductivity."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace
+
+from ..core.fields import columns, node_volumes, vector_space
+from ..core.parallel import total
+from .conduction import Expr
+
+_LEAST_ANGLE, _MUCH_OF_THE_DOMAIN = 15, 0.5
+
+
+def warnings_about_fields(mesh: object, potentials: Sequence[Expr]) -> list[str]:
+    if len(potentials) == 1:
+        return ["A single drive cannot determine edges in every direction, so expect streaks; add one that crosses it."]
+    cells = FunctionSpace(mesh, "DG", 0)
+    gradients = ufl.as_vector([derivative for u in potentials for derivative in ufl.grad(u)])
+    values = columns(Function(vector_space(cells, len(gradients))).interpolate(gradients))
+    directions = values.reshape(len(values), len(potentials), -1)
+    directions = directions / np.maximum(np.linalg.norm(directions, axis=2, keepdims=True), np.finfo(float).tiny)
+    cosines = np.abs(np.einsum("cjd,cd->cj", directions, directions[:, 0])).min(axis=1)
+    volumes = node_volumes(cells)
+    share = np.divide(*total(cells.comm, volumes @ (cosines > np.cos(np.radians(_LEAST_ANGLE))), volumes.sum()))
+    if share > _MUCH_OF_THE_DOMAIN:
+        return [
+            f"The electric fields of the drives are nearly parallel (within {_LEAST_ANGLE}°) in {share:.0%} of the "
+            "domain, so expect streaks there; add a drive that crosses them."
+        ]
+    return []
