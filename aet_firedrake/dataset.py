@@ -9,7 +9,7 @@ from typing import Any
 from firedrake import Function, FunctionSpace
 from mpi4py import MPI
 
-from .core.distribution import Numbering, distribute, whole_keys
+from .core.distribution import Numbering, distribute, usable_tags, whole_keys
 from .core.errors import InputError
 from .core.fields import fill
 from .core.meshdata import MeshData
@@ -125,4 +125,9 @@ def in_metres(whole: MeshData | None, experiment: Experiment) -> MeshData | None
 
 
 def boundaries_of(whole: Any, comm: MPI.Comm) -> Boundaries:
-    return from_root(comm, lambda: Boundaries(list(whole.boundaries), whole.boundary_names))
+    tags, names = from_root(comm, lambda: (usable_tags(whole.boundaries), whole.boundary_names))
+    # A tag that Firedrake knows by another number is found as a name.
+    substituted = {str(tag): number for tag, number in tags.items() if tag != number}
+    return Boundaries(
+        list(tags.values()), substituted | {name: tags[tag] for name, tag in names.items() if tag in tags}
+    )

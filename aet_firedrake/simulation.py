@@ -11,16 +11,17 @@ from pyadjoint import no_annotations
 
 from .core.distribution import distribute
 from .core.errors import InputError
+from .core.limits import check_cell_count
 from .core.meshdata import Floats, MeshData
 from .core.parallel import from_root, on_root
-from .core.refinement import check_refinement, refinements
+from .core.refinement import refinements
 from .dataset import Dataset, as_tuple, boundaries_of, in_metres
 from .files.data_arrays import TRUTH
 from .files.meshes import read_mesh
 from .files.phantoms import image_dimension, phantom_function
 from .physics.experiment import Drive, Experiment
 from .physics.experiment_model import build_model
-from .synthetic.meshes import ball, disc
+from .synthetic.meshes import ball, disc, estimated_cells
 from .synthetic.noise import add_noise
 from .synthetic.power_densities import sample_power_densities
 
@@ -61,33 +62,48 @@ def simulate(
     text = None if phantom is None else str(phantom)
     if mesh is None:
         mesh = "ball" if text == "spheres" or from_root(comm, lambda: image_dimension(text)) == 3 else "disc"
+    fine_size = _fine_size(str(mesh), size) if mesh in _DEFAULT_SIZE else None
     coarse: Any = on_root(comm, lambda: _mesh(mesh, size, count))
     dimension, cells = from_root(comm, lambda: (coarse.dimension, len(coarse.cells)))
     experiment = replace(experiment, drives=experiment.drives or _DEFAULT_DRIVES[dimension])
-    values = [f"{key}={value}" for key, value in (conductivity or {}).items()]
+    values = dict(conductivity or {})
     phantom_on: Callable[[MeshData], Floats] = on_root(comm, lambda: phantom_function(text, values, coarse))
     truth = on_root(comm, lambda: phantom_on(coarse))
 
-    if mesh in _DEFAULT_SIZE:
-        finer = np.clip((_COMFORTABLE_CELLS / cells) ** (1 / dimension), _LEAST_FINER, _FINER[dimension])
-        unrelated = on_root(comm, lambda: _mesh(mesh, (size or _DEFAULT_SIZE[str(mesh)]) / finer, count))
-        fine = distribute(in_metres(unrelated, experiment), comm)
+    times = 2 if cells * 4**dimension <= _COMFORTABLE_CELLS / 4 else 1
+    if fine_size is None:
+        check_cell_count(cells * 2 ** (dimension * times), "refining the mesh for the solve", "use a coarser mesh")
+    boundaries, shared = boundaries_of(coarse, comm), distribute(in_metres(coarse, experiment), comm)
+    build_model(experiment, shared, boundaries)  # refuses bad drives before the finer mesh is made
+    if fine_size is None:
+        fine = refinements(shared, times)[-1]
     else:
-        times = 2 if cells * 4**dimension <= _COMFORTABLE_CELLS / 4 else 1
-        check_refinement(cells, dimension, times)
-        fine = refinements(distribute(in_metres(coarse, experiment), comm), times)[-1]
-    model = build_model(experiment, fine, boundaries_of(coarse, comm))
+        fine = distribute(in_metres(on_root(comm, lambda: _mesh(mesh, fine_size, count)), experiment), comm)
+    model = build_model(experiment, fine, boundaries)
     exact = sample_power_densities(model, phantom_on, coarse and coarse.points, experiment.metres)
 
     def with_data() -> MeshData:
-        columns = add_noise(exact, noise, seed, impulsive).T
+        with np.errstate(all="ignore"):
+            columns = (add_noise(exact, noise, seed, impulsive) if noise or impulsive else exact).T
+        if not np.isfinite(columns).all() or not columns.any(axis=1).all():
+            raise InputError("the power densities overflow or vanish; bring the drives, phantom and noise nearer to 1")
         arrays = {f"H{number}": column.copy() for number, column in enumerate(columns, 1)} | {TRUTH: truth}
-        origin = {"phantom": text, "conductivity": values, "noise": noise, "impulsive": impulsive, "seed": seed}
+        by_name = {str(key): value for key, value in values.items()}
+        origin = {"phantom": text, "conductivity": by_name, "noise": noise, "impulsive": impulsive, "seed": seed}
         return replace(coarse, point_arrays=arrays, cell_arrays={}, file_nodes=None, metadata={"simulation": origin})
 
     dataset = Dataset(on_root(comm, with_data), experiment, comm)
     dataset._notes = model._notes
     return dataset
+
+
+def _fine_size(name: str, size: float | None) -> float:
+    """The cell size of the unrelated disc or ball that is solved on."""
+    dimension, size = 2 if name == "disc" else 3, _DEFAULT_SIZE[name] if size is None else size
+    cells = estimated_cells(dimension, size)
+    finer = float(np.clip((_COMFORTABLE_CELLS / cells) ** (1 / dimension), _LEAST_FINER, _FINER[dimension]))
+    check_cell_count(cells * finer**dimension, f"the size {size:g}, made finer for the solve,", "choose a larger size")
+    return size / finer
 
 
 def _mesh(name: str | Path, size: float | None, electrodes: int) -> MeshData:

@@ -8,7 +8,8 @@ from ..core.errors import InputError
 from ..core.parallel import on_root
 from ..files import results
 from ..files.meshes import read_mesh
-from ..outputs import file_hash
+from ..files.restart import check_same_settings, saved_settings
+from ..physics.experiment import Experiment
 from ..simulation import simulate
 from . import reconstruct
 from .arguments import parse
@@ -27,14 +28,22 @@ def run(flags: Namespace) -> None:
     dataset._whole = dataset._whole and replace(dataset._whole, metadata=dataset._whole.metadata | {"demo": True})
     on_root(WORLD, lambda: results.remove(folder, results.RESULT_FILES))
     dataset.write(folder / _DATA)
-    reconstruct.run(parse(["reconstruct", f"--output={folder}", "--overwrite", "--", str(folder / _DATA)]))
+    reconstruct.run(_reconstruction(folder))
+
+
+def _reconstruction(folder: Path) -> Namespace:
+    return parse(["reconstruct", f"--output={folder}", "--overwrite", "--", str(folder / _DATA)])
 
 
 def _is_own(folder: Path) -> bool:
-    """Whether the folder holds the demo's data, and no result of other data."""
+    """Whether the folder holds the demo's data, and no run, finished or not, of other data or settings."""
     try:
-        summary = results.finished_summary(folder)
-        is_demo = read_mesh(folder / _DATA).metadata.get("demo", False)
-        return is_demo and (summary is None or summary["input"]["sha256"] == file_hash(folder / _DATA))
+        whole, summary = read_mesh(folder / _DATA), results.finished_summary(folder)
+        if not whole.metadata.get("demo"):
+            return False
+        saved = saved_settings(folder / results.RESTART) if summary is None else summary["settings"]
+        experiment = Experiment.from_json(whole.metadata["experiment"])
+        check_same_settings(saved, reconstruct.named_settings(_reconstruction(folder), experiment, whole), folder)
     except (InputError, KeyError):
         return False
+    return True

@@ -1,12 +1,14 @@
 """Flags that several commands share, as the library's objects."""
 
+import re
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 from ..core.expressions import Expression
-from ..core.parallel import on_root
+from ..core.parallel import from_root, on_root
 from ..core.refinement import check_refinement
 from ..core.symbolic import symbolic
 from ..dataset import Dataset
@@ -26,6 +28,11 @@ def experiment_from(flags: Namespace) -> Experiment:
     )
 
 
+def electrode_count(flags: Namespace) -> int | None:
+    """A lone number is a count, since no current can flow through one electrode alone."""
+    return int(flags.electrodes) if re.fullmatch(r"\s*[0-9]{1,9}\s*", flags.electrodes or "") else None
+
+
 def settings_from(flags: Namespace) -> Settings:
     if flags.window is not None:
         Expression(flags.window)
@@ -43,6 +50,8 @@ def dataset_from(flags: Namespace) -> Dataset:
     experiment = experiment_from(flags)
     whole = on_root(WORLD, lambda: read_data(flags.data, flags.mesh, flags.arrays, flags.extent))
     on_root(WORLD, lambda: check_refinement(len(whole.cells), whole.dimension, flags.refine))
+    if electrode_count(flags) == from_root(WORLD, lambda: len(whole.boundaries)):
+        experiment = replace(experiment, electrodes=None)  # the count given to aet simulate, repeated
     return Dataset(whole, experiment, WORLD)
 
 

@@ -1,11 +1,14 @@
 """The entry point: parse, run one command, and turn a failure into one line and an exit status."""
 
 import os
+import signal
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
+from threading import current_thread, main_thread
 
 from ..core.errors import InputError, SolverError
 from ..core.startup import require_firedrake
@@ -19,8 +22,7 @@ _SECONDS_FOR_OTHER_RANKS = 10
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
-        if arguments.command != "info":
-            require_firedrake()
+        require_firedrake()
     except (InputError, ModuleNotFoundError) as error:
         say(f"aet: error: {error}")
         # Were another rank to fail first, mpiexec could kill rank 0 before it has spoken.
@@ -28,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     own_arguments, sys.argv = sys.argv, sys.argv[:1]  # or PETSc would take our flags for its options
     try:
-        import_module(f".{arguments.command}", __package__).run(arguments)
+        with _plain_interrupts():
+            import_module(f".{arguments.command}", __package__).run(arguments)
     except InputError as error:
         return _fail(f"aet: error: {error}", _BAD_INPUT)
     except SolverError as error:
@@ -44,6 +47,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         sys.argv = own_arguments
     return 0
+
+
+@contextmanager
+def _plain_interrupts() -> Iterator[None]:
+    """PETSc, the compilers and imports each turn a Ctrl-C inside them into an error of their own; undo that."""
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    ours = current_thread() is main_thread() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if interrupted:
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _fail(message: str, status: int) -> int:

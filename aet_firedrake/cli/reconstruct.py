@@ -1,5 +1,6 @@
 """aet reconstruct"""
 
+import os
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.meshdata import MeshData
 from ..core.parallel import from_root, on_root
 from ..dataset import Dataset
 from ..files import results
@@ -15,8 +17,10 @@ from ..files.data import data_columns
 from ..files.grids import check_pixels
 from ..files.restart import check_same_settings
 from ..inversion.paper import PaperMethod
+from ..inversion.settings import Settings
 from ..inversion.state import Iteration
 from ..outputs import Extras, content_hash, file_hash, summary_of, write_outputs
+from ..physics.experiment import Experiment
 from ..reconstruction import invert
 from .arguments import PAPER_FLAGS
 from .console import progress, say, show, show_summary
@@ -25,13 +29,12 @@ from .inputs import WORLD, dataset_from, settings_from, window_from
 
 def run(flags: Namespace) -> None:
     folder: Path = flags.output
-    settings = replace(settings_from(flags), beta=flags.beta, method=_method(flags))
+    settings = _settings(flags)
     on_root(WORLD, lambda: _check_folder(flags))
     dataset = dataset_from(flags)
     if flags.pixels is not None:
         on_root(WORLD, lambda: check_pixels(dataset._whole, flags.pixels))
-    named = settings.to_json() | {"window": flags.window, "sigma0": flags.sigma0} | dataset._experiment.to_json()
-    named["data"] = from_root(WORLD, lambda: content_hash(dataset._whole))
+    named = from_root(WORLD, lambda: named_settings(flags, dataset._experiment, dataset._whole))
     source = from_root(WORLD, lambda: _source(flags))
     if flags.resume and (finished := from_root(WORLD, lambda: results.finished_summary(folder))):
         check_same_settings(finished["settings"], named, folder)
@@ -70,6 +73,16 @@ def run(flags: Namespace) -> None:
     show(f"Wrote {folder / 'sigma.vtu'}" + ("." if flags.no_report else f" and {folder / 'report.html'}."))
 
 
+def named_settings(flags: Namespace, experiment: Experiment, whole: MeshData) -> dict[str, Any]:
+    """All that must be the same for a run to resume."""
+    named = _settings(flags).to_json() | {"window": flags.window, "sigma0": flags.sigma0}
+    return named | experiment.to_json() | {"data": content_hash(whole)}
+
+
+def _settings(flags: Namespace) -> Settings:
+    return replace(settings_from(flags), beta=flags.beta, method=_method(flags))
+
+
 def _method(flags: Namespace) -> PaperMethod | None:
     given = {name: value for name in PAPER_FLAGS if (value := getattr(flags, name)) is not None}
     if flags.method == "paper":
@@ -80,7 +93,7 @@ def _method(flags: Namespace) -> PaperMethod | None:
 
 
 def _check_folder(flags: Namespace) -> None:
-    ours = any((flags.output / name).exists() for name in (results.SUMMARY, results.RESTART))
+    ours = any(os.path.exists(flags.output / name) for name in (results.SUMMARY, results.RESTART))
     results.check_outputs(
         flags.output,
         [*results.RESULT_FILES, results.RESTART],

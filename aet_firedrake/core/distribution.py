@@ -1,6 +1,7 @@
 """Between a whole mesh on rank 0 and a Firedrake mesh shared among the ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -18,30 +19,41 @@ from .fields import node_keys, node_positions, pulled_inward
 from .meshdata import Floats, MeshData
 from .parallel import on_root, total
 
+_FIRST_SUBSTITUTE = 1_000_000
+
 
 @no_annotations
 def distribute(whole: MeshData | None, comm: MPI.Comm) -> Any:
     """A Firedrake mesh with the regions and boundaries of `whole`, which rank 0 alone need hold."""
     dimension, cells = comm.bcast(whole and (whole.dimension, len(whole.cells)))
+    too_few = InputError(f"the mesh's {cells} cells are too few to share among {comm.size} ranks; use fewer ranks")
+    if cells < comm.size:
+        raise too_few
     plex = plex_from_cell_list(dimension, whole and whole.cells, whole and whole.points, comm)
     plex.createLabel(FACE_SETS_LABEL)
     plex.createLabel(CELL_SETS_LABEL)
     on_root(comm, lambda: _label(plex, whole))
     mesh = Mesh(plex, comm=comm)
     if total(comm, mesh.cell_set.size == 0)[0]:
-        raise InputError(f"the mesh's {cells} cells are too few to share among {comm.size} ranks; use fewer ranks")
+        raise too_few
     return mesh
+
+
+def usable_tags(tags: Collection[int]) -> dict[int, int]:
+    """The number by which Firedrake knows each tag: its own, unless that is negative or takes over 31 bits."""
+    free = (number for number in count(_FIRST_SUBSTITUTE) if number not in tags)
+    return {tag: tag if 0 <= tag < 2**31 else next(free) for tag in sorted(tags)}
 
 
 def _label(plex: Any, whole: Any) -> None:
     first_vertex = plex.getDepthStratum(0)[0]
-    for tag, facets in whole.boundaries.items():
-        for facet in (facets + first_vertex).astype(np.int32):
-            plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(facet)[0], tag)
+    for tag, number in usable_tags(whole.boundaries).items():
+        for facet in (whole.boundaries[tag] + first_vertex).astype(np.int32):
+            plex.setLabelValue(FACE_SETS_LABEL, plex.getFullJoin(facet)[0], number)
     if whole.regions is not None:
-        for tag in np.unique(whole.regions):
+        for tag, number in usable_tags(np.unique(whole.regions).tolist()).items():
             cells = np.flatnonzero(whole.regions == tag).astype(np.int32)
-            plex.getLabel(CELL_SETS_LABEL).setStratumIS(int(tag), PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF))
+            plex.getLabel(CELL_SETS_LABEL).setStratumIS(number, PETSc.IS().createGeneral(cells, comm=MPI.COMM_SELF))
 
 
 def whole_keys(whole: MeshData) -> Floats:

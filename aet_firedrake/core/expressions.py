@@ -94,7 +94,10 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self._tree = _Parser(text).parse()
+        parser = _Parser(text)
+        self.tokens = len(parser.pending)
+        self._tree = parser.parse()
+        self.depth = parser.deepest
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
@@ -153,7 +156,7 @@ class _Parser:
         if len(text) > MAX_EXPRESSION_LENGTH:
             self.fail(f"it is longer than the limit of {MAX_EXPRESSION_LENGTH:,} characters; shorten it")
         self.pending = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
-        self.depth = 0
+        self.depth = self.deepest = 0
 
     def parse(self) -> _Node:
         if not self.pending:
@@ -205,6 +208,7 @@ class _Parser:
 
     def nested(self, loosest: int) -> _Node:
         self.depth += 1
+        self.deepest = max(self.deepest, self.depth)
         if self.depth > MAX_EXPRESSION_DEPTH:
             self.fail(f"it is nested deeper than the limit of {MAX_EXPRESSION_DEPTH} levels; flatten it")
         node = self.joined(loosest)

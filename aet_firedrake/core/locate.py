@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from .facets import facets_of
 from .meshdata import Floats, Indices, MeshData
 
 ROUNDING = 1e-10  # in barycentric coordinates, so the same at every scale
@@ -56,7 +57,7 @@ class Locator:
 
     @cached_property
     def _boundary(self) -> tuple["_SimplexSearch", Indices]:
-        facets, owners = exterior_facets(self.mesh)
+        facets, owners, _ = facets_of(self.mesh.cells)
         return _SimplexSearch(self.mesh.points, facets), owners
 
 
@@ -150,17 +151,3 @@ def _projection(corners: Floats, points: Floats) -> tuple[Floats, Floats]:
             distance[rows], weights[rows] = side_distance[better], 0
             weights[np.ix_(rows, side)] = side_weights[better]
     return distance, weights
-
-
-def exterior_facets(mesh: MeshData) -> tuple[Indices, Indices]:
-    """The facets that belong to one cell only, and those cells."""
-    cells = np.sort(mesh.cells, axis=1).astype(np.int32)
-    facets = np.concatenate([np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])])
-    if len(mesh.points) ** mesh.dimension < 2**63:  # one key sorts several times faster
-        order = np.argsort(np.ravel_multi_index(tuple(facets.T), (len(mesh.points),) * mesh.dimension))
-    else:
-        order = np.lexsort(facets.T)
-    facets = facets[order]
-    differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
-    single = differs[:-1] & differs[1:]
-    return facets[single].astype(np.int64), order[single] % len(cells)

@@ -3,9 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
+from firedrake import Function, FunctionSpace
 
 from .expressions import Expression
+from .fields import fill, node_positions
+from .parallel import total
+
+# The form compiler recurses, and its time grows exponentially with some kinds of nesting.
+_MOST_COMPILED_TOKENS = 200
+_MOST_COMPILED_DEPTH = 6
 
 
 def _indicator(condition: Any) -> Any:
@@ -33,6 +41,17 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 def symbolic(value: Any, mesh: Any, unit: float = 1.0) -> ufl.core.expr.Expr:
     """Text, a number, a UFL expression or a UFL condition as an expression. Text measures x, y and z in `unit`."""
     if isinstance(value, str):
-        coordinates = [x if unit == 1 else x / unit for x in ufl.SpatialCoordinate(mesh)]
-        value = Expression(value).build(coordinates, _OPERATIONS)
+        expression = Expression(value)
+        if expression.tokens > _MOST_COMPILED_TOKENS or expression.depth > _MOST_COMPILED_DEPTH:
+            return _sampled(expression, mesh, unit)
+        value = expression.build([x if unit == 1 else x / unit for x in ufl.SpatialCoordinate(mesh)], _OPERATIONS)
     return _indicator(value) if isinstance(value, ufl.classes.Condition) else ufl.as_ufl(value)
+
+
+def _sampled(expression: Expression, mesh: Any, unit: float) -> ufl.core.expr.Expr:
+    """The quadratic interpolant, whose error is of higher order than that of the linear potentials."""
+    space = FunctionSpace(mesh, "CG", 2)
+    values = expression.evaluate(node_positions(space) / unit)
+    field = fill(Function(space), values)
+    is_condition = not total(mesh.comm, (~np.isin(values, (0, 1))).sum())[0]
+    return _indicator(ufl.gt(field, 0.5)) if is_condition else field

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from ..core.errors import InputError
+from ..core.facets import facets_of
 from ..core.limits import check_cell_count
-from ..core.locate import exterior_facets
 from ..core.meshdata import Floats, Indices, MeshData
 from .grids import Grid
 
@@ -67,7 +67,7 @@ def _simplices_touching(deep: np.ndarray) -> Indices:
 def _fit_outline(mesh: MeshData, level: Floats) -> Floats:
     """Even out the nodes near the outline, and draw those on it to level 0.5, as far as their cells allow."""
     points, top = mesh.points.copy(), np.array(level.shape) - 1
-    facets = exterior_facets(mesh)[0]
+    facets = facets_of(mesh.cells).exterior
     outline = np.isin(np.arange(len(points)), facets)
     moving = outline.copy()
     moving[mesh.cells[outline[mesh.cells].any(axis=1)]] = True

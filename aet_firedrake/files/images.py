@@ -34,6 +34,11 @@ class LabelImage:
     def dimension(self) -> int:
         return 2 if 1 in self.labels.shape else 3
 
+    def corners(self) -> Floats:
+        """The coordinates of the outer corners of the outer voxels."""
+        indices = np.array(list(product(*[(-0.5, size - 0.5) for size in self.labels.shape])))
+        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
+
 
 def has_image_suffix(name: str) -> bool:
     return name.lower().endswith((*_NIFTI_SUFFIXES, *_ARRAY_SUFFIXES, *Image.registered_extensions()))
@@ -56,8 +61,7 @@ def label_sampler(image: LabelImage, mesh: MeshData) -> Callable[[Floats], np.nd
     box, in its own orientation. A flat mesh then gets the central slice, and a flat image is constant along z.
     """
     shape, to_index = np.array(image.labels.shape), np.linalg.inv(image.affine)
-    corners = np.array(list(product(*[(-0.5, size - 0.5) for size in shape])))
-    corners = corners @ image.affine[:3, :3].T + image.affine[:3, 3]
+    corners = image.corners()
     image_low, image_high = corners.min(axis=0), corners.max(axis=0)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     # The image's coordinates that stand for the mesh's. A flat image may stand upright, as a coronal slice does.

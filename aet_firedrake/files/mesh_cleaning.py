@@ -1,12 +1,11 @@
 """From a mesh as its file has it to one that can be solved on, or to the reason why not."""
 
-from itertools import combinations
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..core.errors import InputError
+from ..core.facets import facets_of, row_keys
 from ..core.limits import check_cell_count
 from ..core.meshdata import Floats, Indices, MeshData
 from .raw_mesh import CellBlock, RawMesh
@@ -29,7 +28,9 @@ def clean_mesh(raw: RawMesh) -> MeshData:
     cells = renumbered[cells]
     points, plane_z = _coordinates(raw.points, used, dimension)
     _check_volumes(points, cells)
-    boundaries = _boundaries(raw, renumbered, _exterior_facets(points, cells))
+    facets = facets_of(cells)
+    _check_one_piece(points, len(cells), facets.neighbours)
+    boundaries = _boundaries(raw, renumbered, facets.exterior)
 
     region_tags = set() if regions is None else set(np.unique(regions).tolist())
     return MeshData(
@@ -74,21 +75,9 @@ def _cell_tags(blocks: list[CellBlock]) -> Indices | None:
     return np.concatenate([part.astype(np.int64) for part in tags])
 
 
-def _row_keys(rows: Indices) -> Indices:
-    """One integer for each row, equal where rows hold the same nodes. It sorts far faster than the rows do."""
-    columns = np.sort(rows, axis=1).T
-    base = int(columns[-1].max()) + 1
-    keys = columns[0]
-    for column in columns[1:]:
-        if (int(keys.max()) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys = keys * base + column
-    return keys
-
-
 def _distinct_cells(cells: Indices, tags: Indices | None) -> tuple[Indices, Indices | None]:
     """The first copy of each cell, and its region: of several groups the smallest, which says the most about it."""
-    keys = _row_keys(cells)
+    keys = row_keys(cells)
     first = np.unique(keys, return_index=True)[1]
     if tags is None or len(first) == len(cells):
         return np.sort(first), tags
@@ -130,25 +119,13 @@ def _check_volumes(points: Floats, cells: Indices) -> None:
         )
 
 
-def _exterior_facets(points: Floats, cells: Indices) -> Indices:
-    """The facets that have one cell. The others must have two, and must join all cells into one piece."""
-    corners = cells.shape[1]
-    facets = cells[:, list(combinations(range(corners), corners - 1))].reshape(-1, corners - 1)
-    keys = _row_keys(facets)
-    order = np.argsort(keys)
-    repeated = np.diff(keys[order]) == 0
-    if (repeated[1:] & repeated[:-1]).any():
-        raise InputError("it has overlapping cells: three or more share one side; repair or remesh it")
-    first, second = order[:-1][repeated], order[1:][repeated]
-    links = coo_array((np.ones(len(first), dtype=bool), (first // corners, second // corners)), (len(cells),) * 2)
+def _check_one_piece(points: Floats, cell_count: int, neighbours: Indices) -> None:
+    links = coo_array((np.ones(neighbours.shape[1], dtype=bool), tuple(neighbours)), (cell_count, cell_count))
     pieces = connected_components(links, directed=False, return_labels=False)
     if pieces > 1:
         coincide = len(np.unique(points, axis=0)) < len(points)
         remedy = "merge its coincident nodes (in Gmsh: Coherence)" if coincide else "keep one piece, or join them"
         raise InputError(f"it is in {pieces} separate pieces, between which no current can flow; {remedy}")
-    exterior = np.ones(len(facets), dtype=bool)
-    exterior[first] = exterior[second] = False
-    return facets[exterior]
 
 
 def _boundaries(raw: RawMesh, renumbered: Indices, exterior: Indices) -> dict[int, Indices]:
@@ -158,7 +135,7 @@ def _boundaries(raw: RawMesh, renumbered: Indices, exterior: Indices) -> dict[in
     blocks = [block for block in raw.blocks if block.shape == shape and block.tags is not None and len(block.nodes)]
     if (tags := _cell_tags(blocks)) is not None:
         facets = renumbered[_corners(blocks, len(renumbered))]
-        keys = _row_keys(np.concatenate([facets, exterior]) + 1)
+        keys = row_keys(np.concatenate([facets, exterior]) + 1)
         outside = np.flatnonzero(np.isin(keys[: len(facets)], keys[len(facets) :]))
         for tag in np.unique(tags[outside]).tolist():
             members = outside[tags[outside] == tag]

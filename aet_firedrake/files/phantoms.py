@@ -1,7 +1,8 @@
 """The conductivity that `--phantom` and `--conductivity` describe."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
+from numbers import Real
 
 import numpy as np
 
@@ -16,14 +17,16 @@ from .images import has_image_suffix, label_sampler, read_image
 #: The conductivities of an image's lowest and highest level, when no values are given.
 IMAGE_RANGE = (0.25, 1.0)
 
+Conductivities = Mapping[str | int, float]
+
 
 def phantom_function(
-    phantom: str | None, conductivities: Sequence[str], mesh: MeshData
+    phantom: str | None, conductivities: Conductivities, mesh: MeshData
 ) -> Callable[[MeshData], Floats]:
     """A function that gives σ at the nodes of `mesh`, or of any other mesh of the same domain.
 
-    `phantom` is a name, an expression or the path of an image. Each of `conductivities` is KEY=VALUE, the key
-    being a label of the image, or else a region of the mesh.
+    `phantom` is a name, an expression or the path of an image. The keys of `conductivities` are labels of the
+    image, or else regions of the mesh.
     """
     background: Phantom | None = None
     by_region: dict[int, float] = {}
@@ -31,7 +34,7 @@ def phantom_function(
         background = _image_phantom(phantom, conductivities, mesh)
     else:
         regions = [] if mesh.regions is None else np.unique(mesh.regions).tolist()
-        by_region = _parse_values(conductivities, regions, mesh.region_names, "region")
+        by_region = _by_tag(conductivities, regions, mesh.region_names, "region")
         if phantom is not None:
             background = _formula_phantom(phantom, mesh)
         elif not by_region:
@@ -76,7 +79,7 @@ def _formula_phantom(phantom: str, mesh: MeshData) -> Phantom:
     return Expression(phantom).evaluate
 
 
-def _image_phantom(path: str, conductivities: Sequence[str], mesh: MeshData) -> Phantom:
+def _image_phantom(path: str, conductivities: Conductivities, mesh: MeshData) -> Phantom:
     image = read_image(path)
     sample, levels = label_sampler(image, mesh), np.unique(image.labels)
     are_labels = bool((levels % 1 == 0).all())
@@ -87,25 +90,18 @@ def _image_phantom(path: str, conductivities: Sequence[str], mesh: MeshData) -> 
     if not are_labels:
         raise InputError(f"{path} holds fractions, not labels; leave out --conductivity, or round the image")
     labels = [int(level) for level in levels]
-    by_label = _parse_values(conductivities, labels, image.names, "label")
+    by_label = _by_tag(conductivities, labels, image.names, "label")
     _check_complete(by_label, labels, image.names, "label")
     return lambda points: _look_up(by_label, sample(points))
 
 
-def _parse_values(
-    assignments: Sequence[str], tags: Collection[int], names: Mapping[str, int], kind: str
+def _by_tag(
+    conductivities: Conductivities, tags: Collection[int], names: Mapping[str, int], kind: str
 ) -> dict[int, float]:
     values: dict[int, float] = {}
-    for assignment in assignments:
-        key, _, text = assignment.rpartition("=")
-        try:
-            value = float(text) if key.strip() else None
-        except ValueError:
-            value = None
-        if value is None:
-            raise InputError(f"cannot read --conductivity {assignment!r}; write one {kind.upper()}=VALUE, as in 1=0.5")
-        if not 0 < value < np.inf:
-            raise InputError(f"the conductivity of {kind} {key!r} is {value:g}; give a positive, finite one")
+    for key, value in conductivities.items():
+        if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            raise InputError(f"the conductivity of {kind} {key!r} is {value}; give a positive, finite one")
         if values.setdefault(find_tag(key, tags, names, kind), value) != value:
             raise InputError(f"{kind} {key!r} is given two conductivities; keep one")
     return values

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -17,8 +18,8 @@ BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Silence a library that reads `path`, and turn however it fails into an InputError that names the file."""
     prefix = f"cannot use {path}: "
+    check_file(path)
     try:
-        _check_file(path)
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
@@ -34,16 +35,26 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{prefix}{cause}; copy or export it again") from error
 
 
-def _check_file(path: Path) -> None:
+def check_file(path: Path) -> None:
+    try:
+        fault = _fault_of(path)
+    except OSError as error:
+        fault = f"{error.strerror}; check the path and its permissions"
+    if fault:
+        raise InputError(f"cannot use {path}: {fault}")
+
+
+def _fault_of(path: Path) -> str | None:
     if not path.exists():
-        raise InputError("there is no such file; check the path")
+        return "there is no such file; check the path"
     if not path.is_file():
-        raise InputError("it is a folder or a device; give the name of a file")
+        return "it is a folder or a device; give the name of a file"
+    if not os.access(path, os.R_OK):
+        return "permission to read it is denied; change its permissions"
     size = path.stat().st_size
-    if size == 0:
-        raise InputError("it is empty; copy or export it again")
     if size > MAX_FILE_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_FILE_BYTES / 2**30:g} GiB; use a smaller file")
+        return f"it is larger than the limit of {MAX_FILE_BYTES / 2**30:g} GiB; use a smaller file"
+    return None if size else "it is empty; copy or export it again"
 
 
 def without_byte_order_mark(content: bytes) -> bytes:

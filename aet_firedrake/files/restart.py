@@ -85,8 +85,7 @@ class RestartFile:
         if not self._path.exists():
             return None
         try:
-            with h5py.File(self._path, "r") as file:
-                header = json.loads(file["header"][:].tobytes())
+            header = _header(self._path)
             if header["format"] > FORMAT_VERSION:
                 raise InputError(f"{self._path} has format version {header['format']}; update aet_firedrake to open it")
             check_same_settings(header["settings"], self._identity["settings"], self._path)
@@ -102,18 +101,37 @@ class RestartFile:
         except InputError:
             raise
         except (OSError, KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{self._path} is damaged or is no restart file; remove it to start afresh") from error
+            raise _damaged(self._path) from error
 
     def _read_arrays(self) -> dict[str, np.ndarray]:
         with h5py.File(self._path, "r") as file:
             return {name: dataset[:] for name, dataset in file.items()}
 
 
+def saved_settings(path: Path) -> dict[str, Any]:
+    """The settings of the run that wrote a restart file; none if there is no such file."""
+    try:
+        return dict(_header(path)["settings"]) if path.exists() else {}
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise _damaged(path) from error
+
+
+def _header(path: Path) -> Any:
+    with h5py.File(path, "r") as file:
+        return json.loads(file["header"][:].tobytes())
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged or is no restart file; remove it to start afresh")
+
+
 def check_same_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], source: Path) -> None:
     """Compare the names that were saved, so that a setting that a later release adds breaks no old file."""
     wanted = json.loads(json.dumps(wanted))
     changes = [
-        f"{name} was {saved[name]} and is now {wanted.get(name)}" for name in saved if saved[name] != wanted.get(name)
+        "the data or their mesh changed" if name == "data" else f"{name} was {was} and is now {wanted.get(name)}"
+        for name, was in saved.items()
+        if was != wanted.get(name)
     ]
     if changes:
         raise InputError(f"cannot resume from {source}: {'; '.join(changes)}; restore that or start afresh")

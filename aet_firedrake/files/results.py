@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,9 +31,12 @@ def check_outputs(
     """Refuse, before any work, to write where we cannot, over an input, or unasked over an earlier result."""
     check_writable(folder)
     for path in (folder / name for name in names):
-        if not path.exists():
-            continue
-        if any(source.exists() and path.samefile(source) for source in inputs):
+        try:
+            if not path.exists():
+                continue
+        except OSError as error:
+            raise cannot_write(path, error) from error
+        if any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise InputError(f"the output {path} would replace an input; choose another output path")
         if not path.is_file():
             raise InputError(f"cannot write {path}: it is a folder or a device; choose another output path")

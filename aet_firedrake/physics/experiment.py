@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
+from ..core.assignments import parse_assignments
 from ..core.errors import InputError
 from ..core.expressions import Expression
 
@@ -27,17 +28,7 @@ def parse_current(text: str) -> Drive:
     """An expression for the current density, or ELECTRODE=AMPS,ELECTRODE=AMPS,…"""
     if not _ASSIGNMENT.search(text):
         return text
-    amperes: dict[str | int, float] = {}
-    for entry in text.split(","):
-        name, _, value = (part.strip() for part in entry.rpartition("="))
-        try:
-            amps = float(value)
-        except ValueError:
-            name = ""
-        if not name or name in amperes:
-            raise InputError(f"cannot use {entry.strip()!r} in the current {text!r}; write each ELECTRODE=AMPS once")
-        amperes[name] = amps
-    return amperes
+    return parse_assignments(text.split(","), "--current", "ELECTRODE=AMPS")
 
 
 def describe(drive: Drive) -> str:

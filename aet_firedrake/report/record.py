@@ -7,7 +7,8 @@ from typing import Any
 from ..core.meshdata import Floats, MeshData
 
 # A row of the history has iteration, level, beta, objective, misfit, regulariser, step, cg_steps, pde_solves and
-# seconds. A row of a sweep has beta, misfit, regulariser and, where the truth is known, error. A trial has beta and score.
+# seconds. A row of a sweep has beta, misfit, regulariser and, where the truth is known, error.
+# A trial has beta and score.
 Rows = Sequence[Mapping[str, float]]
 
 

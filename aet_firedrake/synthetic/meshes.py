@@ -24,9 +24,7 @@ def disc(size: float, electrodes: int = 0) -> MeshData:
     The electrodes are equal arcs that cover half the circle. They are the boundaries 1 to N, named electrode_1 to
     electrode_N, and run anticlockwise from the first, whose centre is at (1, 0).
     """
-    _check_size(size)
-    cells = _DISC_CELLS / size / size
-    check_cell_count(cells, f"the mesh size {size:g}", "choose a larger size")
+    cells = estimated_cells(2, size)
     if electrodes not in range(MAX_ELECTRODES + 1):
         raise InputError(f"a disc cannot have {electrodes} electrodes; choose from 0 to {MAX_ELECTRODES}")
     refinements = 0
@@ -37,14 +35,17 @@ def disc(size: float, electrodes: int = 0) -> MeshData:
 
 def ball(size: float) -> MeshData:
     """The unit ball in tetrahedra with edges of about `size`."""
-    _check_size(size)
-    check_cell_count(_BALL_CELLS / size / size / size, f"the mesh size {size:g}", "choose a larger size")
+    estimated_cells(3, size)
     return _generate(3, size, 0, 0)
 
 
-def _check_size(size: float) -> None:
+def estimated_cells(dimension: int, size: float) -> float:
+    """About how many cells the disc or the ball has. A size that cannot be meshed is refused."""
     if not 0 < size <= 1:
         raise InputError(f"the mesh size {size:g} does not suit a radius of 1; choose one above 0 and at most 1")
+    cells = _DISC_CELLS / size / size if dimension == 2 else _BALL_CELLS / size / size / size
+    check_cell_count(cells, f"the mesh size {size:g}", "choose a larger size")
+    return cells
 
 
 def _generate(dimension: int, size: float, electrodes: int, refinements: int) -> MeshData:

@@ -8,7 +8,7 @@ from scipy.io import savemat
 from scipy.spatial import Delaunay
 
 from aet_firedrake.core.errors import InputError
-from aet_firedrake.core.locate import exterior_facets
+from aet_firedrake.core.facets import facets_of
 from aet_firedrake.core.meshdata import MeshData
 from aet_firedrake.files.data import data_columns, data_names, read_data
 from aet_firedrake.files.grids import check_pixels, write_grid
@@ -218,7 +218,7 @@ def test_a_ball_in_a_frame_of_nan_gets_a_smooth_boundary_and_keeps_its_gap(count
     radius = np.linalg.norm(centres, axis=-1)
     np.save("data.npy", np.where((radius < 1) & (radius > 0.3), planes(centres)[..., 0], np.nan))
     data = read_data("data.npy", extent=[-1.1, 1.1] * len(counts))
-    pixel, facets = 2.2 / counts[0], data.points[exterior_facets(data)[0]]
+    pixel, facets = 2.2 / counts[0], data.points[facets_of(data.cells).exterior]
     edges = facets[:, 1:] - facets[:, :1]
     area = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))).sum() / (len(counts) - 1)
     assert (data.volumes().sum(), area) == pytest.approx((volume, surface), rel=pixel / 2)
