@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from firedrake import Function
 from pyadjoint import Block, annotate_tape, get_working_tape, no_annotations, stop_annotating
 
@@ -57,7 +58,7 @@ class CachingBlock(Block):
 
     def recompute(self, markings: bool = False) -> None:
         outputs = self.get_outputs()
-        if any(output.is_control for output in outputs):
+        if all(output.is_control for output in outputs):
             return
         for output, space, value in zip(outputs, self._spaces, self._reload(), strict=True):
             output.checkpoint = fill(Function(space), value)
@@ -67,7 +68,9 @@ class CachingBlock(Block):
         changes = [variable.tlm_value for variable in self.get_dependencies()]
         self._refuse_moving_mesh(changes.pop() is not None)
         directions = {
-            copy: owned(change) for copy, change in zip(self._inputs, changes, strict=True) if change is not None
+            copy: _values(change, copy)
+            for copy, change in zip(self._inputs, changes, strict=True)
+            if change is not None
         }
         if not directions:
             return
@@ -127,4 +130,13 @@ class CachingBlock(Block):
 
 
 def _like(field: Function) -> Function:
-    return Function(field.function_space())
+    space = field.function_space()
+    if len(space) > 1 and any(part.ufl_element().family() == "Real" for part in space):
+        raise InputError("solve and observe cannot take a mixed Function with a part in R; give its subfunctions")
+    return Function(space)
+
+
+def _values(change: Any, like: Function) -> Floats:
+    """Where a number was assigned to a field, Firedrake hands on its change as one number too."""
+    values = owned(change) if hasattr(change, "dat") else np.array([float(change)])
+    return np.full(owned(like).size, values[0]) if values.size == 1 else values

@@ -1,13 +1,11 @@
 """A user's variational equations, taken apart into what the caching solve assembles."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ufl
-from firedrake import Cofunction, DirichletBC, Function, derivative
+from firedrake import Cofunction, Function, derivative
 from firedrake.assemble import get_assembler
 from firedrake.matrix import MatrixBase
 from firedrake.petsc import PETSc
@@ -15,7 +13,6 @@ from ufl.algorithms import expand_derivatives
 
 from ..core.errors import InputError
 from ..core.fields import fill, owned
-from ..core.meshdata import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,7 @@ def residual_of(equation: ufl.equation.Equation, solution: Function) -> Residual
     right, loads = _split(equation.rhs, Cofunction)
     if left is None or (len(left.arguments()) == 1 and (right is not None or loads)):
         raise InputError("write a linear equation as a == L and a nonlinear one as F == 0")
+    _check_spaces(left, right, loads, solution)
     if len(left.arguments()) == 1:
         form = ufl.replace(left, {solution: state})
         jacobian = expand_derivatives(derivative(form, state))
@@ -67,6 +65,21 @@ def residual_of(equation: ufl.equation.Equation, solution: Function) -> Residual
     form = ufl.action(left, state)
     matrix = matrices[0][1].petscmat if matrices else None
     return Residual(state, form if right is None else form - right, left, matrix, loads, right is None)
+
+
+def _check_spaces(left: ufl.Form, right: ufl.Form | None, loads: list, solution: Function) -> None:
+    space = solution.function_space()
+    forms = [left] if right is None else [left, right]
+    spaces = [argument.function_space() for form in forms for argument in form.arguments()]
+    spaces += [load.function_space().dual() for _, load in loads]
+    if not left.arguments() or (right is not None and len(right.arguments()) != 1):
+        raise InputError("write a linear equation as a == L and a nonlinear one as F == 0")
+    if any(other != space for other in spaces):
+        raise InputError("the test function, the trial function and the solution must be in one space")
+    if any(part.ufl_element().family() == "Real" for part in space):
+        raise InputError("solve cannot find an unknown in the space R; give `nullspace`, or use Firedrake's solve")
+    if any(form.base_form_operators() for form in forms):
+        raise InputError("solve cannot handle an operator such as `interpolate` inside a form; assemble it first")
 
 
 def _split(side: object, assembled: type) -> tuple[ufl.Form | None, list]:
@@ -83,43 +96,3 @@ def _split(side: object, assembled: type) -> tuple[ufl.Form | None, list]:
         elif not isinstance(term, ufl.ZeroBaseForm) and not (isinstance(term, int | float) and term == 0):
             raise InputError(f"solve cannot handle a term of type {type(term).__name__}; use Firedrake's solve")
     return form, others
-
-
-def constrained_part(condition: DirichletBC, field: Function) -> Function:
-    """The component of a field that a condition acts on."""
-    for index in condition._indices:
-        field = field.sub(index)
-    return field
-
-
-class BoundaryValues:
-    """Dirichlet conditions as rows of the solution and their values. Where two meet, the later one holds."""
-
-    def __init__(self, conditions: Sequence[DirichletBC], solution: Function) -> None:
-        if not all(isinstance(condition, DirichletBC) for condition in conditions):
-            raise InputError("solve handles DirichletBC only; use Firedrake's solve for other conditions")
-        self.conditions = list(conditions)
-        work = Function(solution.function_space())
-        for number, condition in enumerate(conditions, 1):
-            condition.set(work, number)
-        numbers = owned(work).copy()
-        self.rows: Indices = np.flatnonzero(numbers)
-        # For each Function that gives boundary values: the rows that it sets, and which of its entries they take.
-        self.sources: list[tuple[Function, Indices, Indices]] = []
-        for number, condition in enumerate(conditions, 1):
-            given = condition.function_arg
-            if isinstance(given, Function):
-                rows = np.flatnonzero(numbers == number)
-                entries = fill(Function(given.function_space()), np.arange(owned(given).size))
-                constrained_part(condition, work).assign(entries, subset=condition.node_set)
-                self.sources.append((given, rows, owned(work)[rows].astype(np.int64)))
-        for condition in conditions:
-            condition.apply(work)
-        self._taped_values = np.where(numbers > 0, owned(work), 0.0)
-
-    def lifting(self, copies: dict[Function, Function]) -> Floats:
-        """The boundary values, and zero elsewhere."""
-        values = self._taped_values.copy()
-        for given, rows, entries in self.sources:
-            values[rows] = owned(copies[given])[entries]
-        return values

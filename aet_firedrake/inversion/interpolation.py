@@ -60,7 +60,9 @@ class InterpolationDerivative:
     @cached_property
     def _tangent_kernel(self) -> Callable[[], object]:
         first, *others = (self._along(group, group.direction) for group in self._groups)
-        return bind(interpolate(sum(others, first), self._space), self._change)
+        change = sum(others, first)
+        is_zero = isinstance(change, ufl.classes.Zero)
+        return self._change.dat.zero if is_zero else bind(interpolate(change, self._space), self._change)
 
     @cached_property
     def _adjoint_kernels(self) -> list[Callable[[], object]]:

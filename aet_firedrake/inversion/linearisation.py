@@ -46,7 +46,7 @@ class Linearisation:
         value = fill(Function(self.control_space), control)
         try:
             if not self._plain:
-                return owned(self._functional(value))
+                return self._call(value)
             self._control.block_variable.checkpoint = value
             self._functional.tape.reset_blocks()
             self._functional.tape._recompute_count += 1
@@ -60,7 +60,8 @@ class Linearisation:
     def tangent(self, direction: Floats) -> Floats:
         self._other_solves += self._uncached
         if not self._plain:
-            return owned(self._functional.tlm(fill(self._direction, direction)))
+            # Of pyadjoint's three calls, this one alone leaves out the scale.
+            return self._functional.scale * owned(self._functional.tlm(fill(self._direction, direction)))
         change = self._sweep_forward(direction, self._blocks)
         assert change is not None
         return change
@@ -85,6 +86,14 @@ class Linearisation:
             return None
         np.multiply(weights, change, out=writable(self._seed))
         return np.abs(self._functional.scale * self._sweep_back(self._local_blocks))
+
+    def _call(self, control: Function) -> Floats:
+        output = self._functional(control)
+        values = owned(output).copy()
+        if self._functional.scale != 1:
+            # pyadjoint scales the tape's own copy, at which Firedrake's blocks would then linearise.
+            fill(output, values / self._functional.scale)
+        return values
 
     @cached_property
     def _local_blocks(self) -> list[Block]:
@@ -148,6 +157,8 @@ def _check_supported(functional: ReducedFunctional) -> None:
         )
     if space.mesh() is not control.function_space().mesh():
         raise InputError("the model's output must be on the mesh of its control; interpolate it there")
+    if not functional.scale:
+        raise InputError("the model's scale is zero, so its output does not depend on its control")
     with functional.tape.marked_control_dependents(functional.controls):
         if output is not control and not output.block_variable.is_control_dependent:
             raise InputError("the model's output does not depend on its control; was annotation on while it ran?")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from firedrake import (
     ConvergenceError,
     DirichletBC,
@@ -10,13 +11,15 @@ from firedrake import (
     NonlinearVariationalSolver,
     VectorSpaceBasis,
 )
+from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..core.errors import SolverError
 from ..core.fields import fill, owned
 from ..core.meshdata import Floats, Indices
 from ..core.parallel import total
-from .equations import Residual, constrained_part
+from .boundary_values import constrained_part
+from .equations import Residual
 from .solver_options import PIVOTED_LU, Options
 
 NEWTON: Options = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_stol": 1e-11}
@@ -47,6 +50,7 @@ class NewtonSolver:
             solver_parameters=NEWTON | linear | given,
             options_prefix=options_prefix,
         )
+        self._relative, self._absolute = self._solver.snes.getTolerances()[:2]
 
     def solve(self, lifting: Floats, rows: Indices) -> None:
         state, snes = self._residual.state, self._solver.snes
@@ -57,12 +61,17 @@ class NewtonSolver:
         fill(state, cold)
         imbalance = owned(self._residual.assembler.assemble()).copy()
         imbalance[rows] = 0
-        snes.setTolerances(atol=snes.getTolerances()[0] * total(state.comm, imbalance @ imbalance)[0] ** 0.5)
+        size = np.sqrt(total(state.comm, imbalance @ imbalance)[0])
+        snes.setTolerances(atol=max(self._absolute, self._relative * size if np.isfinite(size) else 0.0))
+        # The last solution belongs to another control, and can be the worse place to start from.
+        for guess in (start, cold) if self.solves else (start,):
+            fill(state, guess)
+            try:
+                self._solver.solve()
+                return
+            except (ConvergenceError, PETSc.Error) as error:
+                failure = error
+            finally:
+                self.solves += snes.getIterationNumber()
         fill(state, start)
-        try:
-            self._solver.solve()
-        except ConvergenceError as error:
-            fill(state, start)
-            raise SolverError(f"Newton's method failed on the PDE: {' '.join(str(error).split())}") from error
-        finally:
-            self.solves += snes.getIterationNumber()
+        raise SolverError(f"Newton's method failed on the PDE: {' '.join(str(failure).split())}") from failure

@@ -6,7 +6,7 @@ import ufl
 from firedrake import Function, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..core.errors import InputError
 from ..core.fields import owned
@@ -17,6 +17,10 @@ from .interpolation import InterpolationDerivative, bind
 
 def observe(expression: ufl.core.expr.Expr, space: WithGeometry) -> Function:
     """Interpolate an expression into a space on the same mesh, like `assemble(interpolate(expression, space))`."""
+    if not isinstance(expression, ufl.core.expr.Expr) or not isinstance(space, WithGeometry):
+        raise InputError("observe takes a UFL expression and a function space")
+    if extract_arguments(expression):
+        raise InputError("observe takes an expression in Functions, with no test or trial function")
     if expression.ufl_shape != space.value_shape or len(space) > 1:
         raise InputError(
             f"an expression of shape {expression.ufl_shape} cannot be observed in a space of shape "

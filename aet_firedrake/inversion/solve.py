@@ -6,18 +6,20 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, VectorSpaceBasis, derivative
 from pyadjoint import stop_annotating
+from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives
 
-from ..core.errors import InputError
+from ..core.errors import InputError, SolverError
 from ..core.fields import fill, owned
 from ..core.meshdata import Floats
 from ..core.parallel import total
 from .assembled import AssembledMatrix
+from .boundary_values import BoundaryValues
 from .caching_block import CachingBlock
-from .equations import BoundaryValues, Residual, residual_of
+from .equations import Residual, residual_of
 from .linear_solver import LinearSolver
 from .newton import NewtonSolver
-from .solver_options import Options
+from .solver_options import PIVOTED_LU, Options
 
 Conditions = DirichletBC | Sequence[DirichletBC] | None
 
@@ -47,7 +49,10 @@ def solve(
         raise InputError("the only nullspace that solve handles is VectorSpaceBasis(constant=True)")
     with stop_annotating():
         residuals = [residual_of(*pair) for pair in zip(equations, solutions, strict=True)]
-        boundaries = [BoundaryValues(*pair) for pair in zip(conditions, solutions, strict=True)]
+    if nullspace is not None and (any(conditions) or solutions[0].ufl_shape):
+        raise InputError("the constant nullspace is for a scalar equation with no Dirichlet condition")
+    boundaries = [BoundaryValues(*pair) for pair in zip(conditions, solutions, strict=True)]
+    with stop_annotating():
         block = SolveBlock(residuals, boundaries, nullspace, solver_parameters, options_prefix)
     block.run(solutions)
 
@@ -62,15 +67,16 @@ class SolveBlock(CachingBlock):
         options_prefix: str,
     ) -> None:
         self._space = space = residuals[0].state.function_space()
-        self._comm = space.mesh().comm
+        self._comm = space.comm
         _check_shared_operator(residuals, boundaries)
         inputs = [field for residual in residuals for field in residual.coefficients()]
         inputs += [given for boundary in boundaries for given, _, _ in boundary.sources]
-        super().__init__(space.mesh(), dict.fromkeys(inputs), [residual.state for residual in residuals])
+        super().__init__(space.mesh().unique(), dict.fromkeys(inputs), [residual.state for residual in residuals])
         self._residuals = [residual.replace(self.copies) for residual in residuals]
         self._boundaries = boundaries
         first = self._residuals[0]
         self._jacobian = AssembledMatrix(first.jacobian)
+        self._in_operator = [*first.jacobian.coefficients(), *extract_firedrake_constants(first.jacobian)]
         self._singular = nullspace is not None
         self._constrained = bool(boundaries[0].conditions)
         self._fixed = boundaries[0].rows if self._constrained else None
@@ -78,6 +84,7 @@ class SolveBlock(CachingBlock):
             # A compatible load leaves any one equation redundant, so its unknown can be held at zero.
             self._fixed = np.arange(int(self._jacobian.first_row == 0 and owned(first.state).size > 0))
         self.solver = LinearSolver(space, "the PDE", parameters, options_prefix)
+        self._pivoting = None if parameters else LinearSolver(space, "the PDE", PIVOTED_LU, options_prefix)
         self._newton = None
         if not first.is_linear:
             self._newton = NewtonSolver(first, boundaries[0].conditions, nullspace, parameters, options_prefix)
@@ -145,15 +152,40 @@ class SolveBlock(CachingBlock):
 
     def _update_operator(self) -> None:
         """Assemble and factorise, unless nothing in the matrix has changed."""
-        form = self._jacobian.form
-        parts = [owned(field) for field in form.coefficients()] + [c.values().ravel() for c in form.constants()]
+        parts = [owned(field) for field in self._in_operator]
         values = np.concatenate([np.zeros(0), *parts])
         same = self._operator_values is not None and np.array_equal(values, self._operator_values)
         if total(self._comm, not same)[0]:
             self._operator_values = None
             self._jacobian.expire()
-            self.solver.update(self._jacobian.petsc(), fixed=self._fixed, addend=self._residuals[0].matrix)
+            if self._singular and not self.solver.solves:
+                self._check_nullspace()
+            self._factorise()
             self._operator_values = values
+
+    def _factorise(self) -> None:
+        matrix, addend = self._jacobian.petsc(), self._residuals[0].matrix
+        try:
+            self.solver.update(matrix, fixed=self._fixed, addend=addend)
+        except SolverError:
+            # Only Cholesky's failure shows that a symmetric matrix with a positive diagonal is indefinite.
+            if self._pivoting is None:
+                raise
+            self._pivoting.update(matrix, fixed=self._fixed, addend=addend)
+            self._pivoting.solves = self.solver.solves
+            self.solver, self._pivoting = self._pivoting, None
+
+    def _check_nullspace(self) -> None:
+        """Holding one unknown and removing means is right only if constants are null vectors on both sides."""
+        ones = np.ones(self._jacobian.rows)
+        probes = (ones, False), (ones, True), (np.sin(self._jacobian.first_row + ones.cumsum()), False)
+        sizes = [np.abs(self._apply_operator(probe, transpose=transpose)).sum() for probe, transpose in probes]
+        right, left, typical = total(self._comm, *sizes)
+        if max(right, left) > 1e-8 * typical:
+            raise InputError(
+                "the constants are not in the nullspace of this operator and of its transpose; "
+                "leave out `nullspace`, or use Firedrake's solve"
+            )
 
     def _load(self, residual: Residual, lifting: Floats) -> Floats:
         """The right-hand side for the part of the solution that vanishes on the Dirichlet boundary."""
