@@ -87,14 +87,13 @@ def _array_file(path: Path, requested: Sequence[str] | None) -> Rows:
         raise InputError(f"{path} holds no mesh and no array of real numbers; save it again with its values")
     for name, values in numeric.items():
         yield "stored", f"{name}, {' x '.join(map(str, values.shape or (1,)))}: {_range(values)}"
-    with suppress(InputError):
-        if ((image := read_image(path)).labels % 1 == 0).all():
-            yield from _image(image)
-            return
     try:
         yield from _mesh(read_data(path, None, requested))
     except InputError as error:
-        yield "not yet data", str(error)
+        yield "as data", str(error)
+        with suppress(InputError):
+            if not ((image := read_image(path)).labels % 1).any():
+                yield from _image(image)
 
 
 def _image(image: LabelImage) -> Rows:

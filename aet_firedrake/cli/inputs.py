@@ -3,10 +3,12 @@
 import re
 from argparse import Namespace
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 from mpi4py import MPI
 
+from ..core.errors import InputError
 from ..core.expressions import Expression
 from ..core.parallel import from_root, on_root
 from ..core.refinement import check_refinement
@@ -36,6 +38,8 @@ def electrode_count(flags: Namespace) -> int | None:
 def settings_from(flags: Namespace) -> Settings:
     if flags.window is not None:
         Expression(flags.window)
+    if flags.sigma0 is not None and not 0 < flags.sigma0 < inf:
+        raise InputError(f"--sigma0 is {flags.sigma0:g}; give a finite conductivity above zero")
     check_refinement(0, 2, flags.refine)
     return Settings(
         bounds=flags.bounds and tuple(flags.bounds),

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
 
+from .errors import InputError
 from .expressions import Expression
 from .fields import fill, node_positions
 from .parallel import total
@@ -45,6 +46,8 @@ def symbolic(value: Any, mesh: Any, unit: float = 1.0) -> ufl.core.expr.Expr:
         if expression.tokens > _MOST_COMPILED_TOKENS or expression.depth > _MOST_COMPILED_DEPTH:
             return _sampled(expression, mesh, unit)
         value = expression.build([x if unit == 1 else x / unit for x in ufl.SpatialCoordinate(mesh)], _OPERATIONS)
+    elif isinstance(value, float) and not np.isfinite(value):
+        raise InputError(f"cannot use the value {value}; give a finite one")
     return _indicator(value) if isinstance(value, ufl.classes.Condition) else ufl.as_ufl(value)
 
 

@@ -97,7 +97,8 @@ def test_faults_are_named(read, content, message):
         read(content)
 
 
-coordinates = st.floats(-1e6, 1e6)
+# Firedrake's kernels may switch subnormal numbers off for the whole process.
+coordinates = st.floats(-1e6, 1e6, allow_subnormal=False)
 densities = st.floats(1e-12, 1e12)
 
 

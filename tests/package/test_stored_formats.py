@@ -1,0 +1,64 @@
+"""Files that scripts/store-formats wrote still open, and today's files still have all that those had."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from cli.command_line import aet, distance, refusal, sigma, summary
+
+import aet_firedrake
+from aet_firedrake.files.meshes import read_mesh
+
+RESUME = "reconstruct data.vtu --beta 0.03 --pixels 8 --no-report --resume -o"
+
+
+@pytest.fixture(autouse=True, params=["1"])
+def stored_files(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "stored"))
+
+
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def test_data_open_with_their_drives():
+    dataset = aet_firedrake.read("data.vtu")
+    assert np.array_equal(dataset.truth.dat.data_ro, 1 + (dataset.mesh.coordinates.dat.data_ro[:, 0] > 0))
+    assert "H3: current (x+y)/sqrt(2)" in aet("info data.vtu").out
+
+
+def test_finished_result_is_recognised():
+    assert f"J = {summary('finished')['objective']:.6g}" in aet(f"{RESUME} finished").out
+    result = read_mesh("finished/sigma.vtu")
+    assert distance(result.point_arrays["sigma"], 1 + (result.points[:, 0] > 0)) < 0.15
+
+
+def test_interrupted_run_resumes_to_the_stored_result():
+    assert "iteration   2" not in aet(f"{RESUME} interrupted").err
+    assert distance(sigma("interrupted"), sigma("finished")) < 1e-3
+    assert summary("interrupted").keys() >= summary("finished").keys()
+    new, old = rows("interrupted/history.csv"), rows("finished/history.csv")
+    assert new[3].keys() >= old[3].keys()
+    assert float(new[3]["objective"]) == pytest.approx(float(old[3]["objective"]))
+    new, old = np.load("interrupted/sigma.npz"), np.load("finished/sigma.npz")
+    for name in old:
+        assert new[name] == pytest.approx(old[name], rel=1e-2, nan_ok=True)
+
+
+def test_sweep_keeps_its_columns():
+    aet("sweep data.vtu --betas 0.01 0.03 -o again")
+    for new, old in zip(rows("again/sweep.csv"), rows("sweep/sweep.csv"), strict=True):
+        assert new.keys() >= old.keys()
+        assert float(new["objective"]) == pytest.approx(float(old["objective"]), rel=1e-2)
+
+
+def test_later_versions_are_refused():
+    Path("finished/summary.json").write_text(json.dumps(summary("finished") | {"format": 99}))
+    with h5py.File("interrupted/restart.h5", "w") as file:
+        file["header"] = np.frombuffer(b'{"format": 99}', dtype=np.uint8)
+    for folder in ("finished", "interrupted"):
+        assert "format version 99" in refusal(f"{RESUME} {folder}")
