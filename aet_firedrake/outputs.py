@@ -53,7 +53,7 @@ def content_hash(whole: MeshData) -> str:
         np.nan_to_num(data_columns(whole), nan=np.inf),
         *whole.boundaries.values(),
     ):
-        digest.update(np.ascontiguousarray(values, dtype="<f8"))
+        digest.update(np.ascontiguousarray(values, dtype="<f8").data)
     return digest.hexdigest()
 
 

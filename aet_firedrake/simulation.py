@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import firedrake  # noqa: F401 (it warns if pyadjoint has started PETSc before it)
 import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations

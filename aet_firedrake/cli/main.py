@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -30,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     own_arguments, sys.argv = sys.argv, sys.argv[:1]  # or PETSc would take our flags for its options
     try:
-        with _plain_interrupts():
+        # NumPy warns of the overflows in bad input just before that input is refused, in one line.
+        with _plain_interrupts(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             import_module(f".{arguments.command}", __package__).run(arguments)
     except InputError as error:
         return _fail(f"aet: error: {error}", _BAD_INPUT)

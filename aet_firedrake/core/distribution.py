@@ -74,7 +74,8 @@ class Numbering:
     def scatter(self, values: Floats | None) -> Floats:
         return self._comm.scatter(on_root(self._comm, lambda: [np.asarray(values)[rows] for rows in self._rows]))
 
-    def gather(self, values: Floats) -> Floats | None:
+    def gather(self, values: Floats) -> Any:
+        """All rows on rank 0, and None on the others."""
         parts = self._comm.gather(values)
         return on_root(self._comm, lambda: np.concatenate(parts)[np.argsort(np.concatenate(self._rows))])
 

@@ -65,14 +65,15 @@ class RestartFile:
             self._save(problem, state)
 
     def _save(self, problem: Problem, state: State) -> None:
-        arrays = {}
+        arrays: dict[str, Floats] = {}
         for name, kind in _ARRAYS.items():
             if (values := getattr(state, name)) is not None:
                 space = _spaces(problem)[kind]
                 if space not in self._keys:
                     self._keys[space] = node_keys(space)
                 arrays |= {f"{kind}_keys": self._keys[space], name: values.reshape(-1, space.block_size)}
-        numbers = asdict(replace(state, **dict.fromkeys(_ARRAYS)))
+        no_arrays: dict[str, Any] = dict.fromkeys(_ARRAYS)
+        numbers = asdict(replace(state, **no_arrays))
         numbers["stop_reason"] = state.stop_reason and state.stop_reason.name
         # Each rank has its own clock, and HDF5 wants the same header from all.
         header = self._comm.bcast(json.dumps(self._identity | {"format": FORMAT_VERSION, "state": numbers}))

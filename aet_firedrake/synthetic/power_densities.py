@@ -15,7 +15,7 @@ from ..physics.model import PowerDensity
 
 
 def sample_power_densities(
-    model: PowerDensity, phantom: Callable[[MeshData], Floats], points: Floats | None, metres: float
+    model: PowerDensity, phantom: Callable[[MeshData], Floats], points: Any, metres: float
 ) -> Any:
     """The model's output at the points, a column for each drive. Phantom, points and result are on rank 0 alone."""
     comm, space = model.mesh.comm, FunctionSpace(model.mesh, "CG", 1)

@@ -60,7 +60,7 @@ def test_four_cells_on_two_ranks_and_each_line_once():
         "reconstruct four.vtu --voltage x --sigma0 -1 -o out",
         "reconstruct four.vtu --voltage x -o four.vtu/out",
         "simulate --mesh four.vtu --phantom x+y -o new.vtu",
-        "simulate --mesh four.vtu --phantom 1 --noise 1e308 -o new.vtu",
+        "simulate --mesh four.vtu --phantom 1e-9 --noise 1e308 -o new.vtu",
     ],
 )
 def test_all_ranks_refuse_together_in_one_line(line):
