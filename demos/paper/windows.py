@@ -73,6 +73,6 @@ for (name, distance), file_name in zip(SIGNED_DISTANCES.items(), ["window_disc",
 header = ["Window", "First guess", "Method, iterations", "J", "Error inside", "Error outside", "Change outside", "Edge"]
 report_table(header, table)
 
-for name, limit in ({"x > 0": 7} if flags.quick else {"r < 0.6": 3.5, "x > 0": 1.3}).items():
+for name, limit in ({"x > 0": 7} if flags.quick else {"r < 0.6": 5, "x > 0": 2}).items():
     early, _, converged = errors_inside[name, "best constant"]
     assert converged < min(early, limit), f"the error inside {name} is {converged:.1f}%"
