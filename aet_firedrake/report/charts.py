@@ -66,9 +66,8 @@ def plot_sweep(axes: Sequence[Axes], rows: Rows, trials: Rows, chosen: float | N
     plot_scores(scores, trials, chosen)
     error = _column(rows, "error")
     if np.isfinite(error).any():
-        if scores.get_legend():
-            if legend := scores.get_legend():
-                legend.remove()
+        if legend := scores.get_legend():
+            legend.remove()
         twin = scores.twinx()  # the score has units and the error has none
         error = _logarithmic(twin, "y", error)
         twin.plot(_column(rows, "beta"), error, "s--", color=_ORANGE, markersize=3, label="error")
