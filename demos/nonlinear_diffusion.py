@@ -45,7 +45,7 @@ def phantom(mesh):
 
 def synthetic_data(quick):
     """The first guess, noisy data from a finer mesh that is no refinement of this one, and the truth."""
-    cells, fine_cells = (16, 37) if quick else (48, 113)
+    cells, fine_cells = (16, 37) if quick else (32, 75)
     mesh = UnitSquareMesh(cells, cells)
     exact = forward(phantom(UnitSquareMesh(fine_cells, fine_cells)))
     data = Function(VectorFunctionSpace(mesh, "CG", 1)).interpolate(exact)
@@ -66,7 +66,7 @@ if __name__ == "__main__":
         model = ReducedFunctional(forward(coefficient), Control(coefficient))
     pause_annotation()
 
-    result = aet.reconstruct(model, data, bounds=BOUNDS)
+    result = aet.reconstruct(model, data, bounds=BOUNDS, misfit=aet.L2())  # the noise is Gaussian
     error = result.errors(truth)["relative_l1"]
     report(f"β = {result.beta:.3g}, {result.iterations} iterations, relative L1 error {error:.2%}")
 
@@ -77,4 +77,4 @@ if __name__ == "__main__":
             figure.colorbar(image)
         panel.set_title(title)
     save(figure, flags, "nonlinear_diffusion")
-    assert result.converged and error < (0.1 if flags.quick else 0.06)
+    assert result.converged and error < (0.1 if flags.quick else 0.045)

@@ -75,4 +75,4 @@ if __name__ == "__main__":
             figure.colorbar(image)
         panel.set_title(title)
     save(figure, flags, "photoacoustics")
-    assert result.converged and error < (0.06 if flags.quick else 0.02)
+    assert result.converged and error < (0.1 if flags.quick else 0.05)

@@ -82,7 +82,7 @@ class CachingBlock(Block):
 
     @no_annotations
     def evaluate_adj(self, markings: bool = False) -> None:
-        seeds = [None if output.adj_value is None else owned(output.adj_value) for output in self.get_outputs()]
+        seeds = [None if output.adj_value is None else _seed(output.adj_value) for output in self.get_outputs()]
         *variables, mesh = self.get_dependencies()
         wanted = [index for index, variable in enumerate(variables) if variable.is_control_dependent or not markings]
         if all(seed is None for seed in seeds):
@@ -134,6 +134,15 @@ def _like(field: Function) -> Function:
     if len(space) > 1 and any(part.ufl_element().family() == "Real" for part in space):
         raise InputError("solve and observe cannot take a mixed Function with a part in R; give its subfunctions")
     return Function(space)
+
+
+def _seed(value: Any) -> Floats:
+    if isinstance(value, float):
+        raise InputError(
+            "the derivative of a field needs a Cofunction as `adj_input`; pyadjoint's taylor_test is for scalar "
+            "functionals, and aet_firedrake.check_derivatives for fields"
+        )
+    return owned(value)
 
 
 def _values(change: Any, like: Function) -> Floats:

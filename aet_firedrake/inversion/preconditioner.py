@@ -10,6 +10,8 @@ from .problem import Problem
 
 # The state's response cancels part of the local derivative, on average.
 _LOCAL_SHARE = 0.6
+# The gradient lies along the few smooth modes that the state feels most; the others have far less curvature.
+_NONLOCAL_SHARE = 0.1
 # Keeps the preconditioner definite where there are no data, relative to the mean.
 _FLOOR = 1e-8
 
@@ -24,7 +26,7 @@ class MisfitDiagonal:
         local = problem.model.local_curvature(weights)
         mean = 0.0 if local is None else total(problem.comm, local.sum())[0] / problem.volume
         if local is None or not mean > 0:
-            return self._uniform_curvature(weights, gradient) * problem.volumes
+            return _NONLOCAL_SHARE * self._uniform_curvature(weights, gradient) * problem.volumes
         # The weights of L1 are spiky, and the state spreads each spike over the neighbouring nodes.
         return _LOCAL_SHARE * self._mass.mult(local / problem.volumes) + _FLOOR * mean * problem.volumes
 
