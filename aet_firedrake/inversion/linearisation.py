@@ -10,7 +10,7 @@ from firedrake.adjoint_utils.blocks import GenericSolveBlock, ProjectBlock
 from pyadjoint import Block, ReducedFunctional
 
 from ..core.errors import InputError, SolverError
-from ..core.fields import fill, owned, scalar_space, writable
+from ..core.fields import fill, owned, writable
 from ..core.meshdata import Floats
 from .solve import SolveBlock
 
@@ -151,7 +151,7 @@ def _check_supported(functional: ReducedFunctional) -> None:
     if not isinstance(output, Function):
         raise InputError(f"the model's output must be a Function, the field observed, not {type(output).__name__}")
     space = output.function_space()
-    if len(space) > 1 or scalar_space(space).ufl_element().family() not in _NODAL_FAMILIES:
+    if len(space) > 1 or space.ufl_element().family() not in _NODAL_FAMILIES:
         raise InputError(
             f"the model's output must be in a Lagrange space, continuous or not, not {space.ufl_element()}"
         )
