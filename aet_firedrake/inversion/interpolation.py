@@ -47,7 +47,7 @@ class InterpolationDerivative:
     def adjoint(self, seed: Floats) -> dict[Function, Floats]:
         """The dual vector for each coefficient. The next call overwrites the result."""
         fill(self._seed, seed)
-        duals = {}
+        duals: dict[Function, Floats] = {}
         for group, kernel in zip(self._groups, self._adjoint_kernels, strict=True):
             kernel()
             duals |= group.unload()

@@ -1,6 +1,7 @@
 """A taped solve that keeps one factorisation and the assembled derivatives between sweeps."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -21,7 +22,7 @@ from .linear_solver import LinearSolver
 from .newton import NewtonSolver
 from .solver_options import PIVOTED_LU, Options
 
-Conditions = DirichletBC | Sequence[DirichletBC] | None
+Conditions: TypeAlias = DirichletBC | Sequence[DirichletBC] | None
 
 
 def solve(
@@ -49,7 +50,7 @@ def solve(
         raise InputError("the only nullspace that solve handles is VectorSpaceBasis(constant=True)")
     with stop_annotating():
         residuals = [residual_of(*pair) for pair in zip(equations, solutions, strict=True)]
-    if nullspace is not None and (any(conditions) or solutions[0].ufl_shape):
+    if nullspace is not None and (any(conditions) or residuals[0].state.ufl_shape):
         raise InputError("the constant nullspace is for a scalar equation with no Dirichlet condition")
     boundaries = [BoundaryValues(*pair) for pair in zip(conditions, solutions, strict=True)]
     with stop_annotating():
