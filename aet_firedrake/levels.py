@@ -1,5 +1,7 @@
 """A model and its data on each mesh of an inversion, and what the driver need not know about AET."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from .core.errors import InputError
 from .core.fields import fill, owned
 from .core.meshdata import Floats
 from .core.parallel import extremes, total
-from .core.refinement import prolonged, refinements
+from .core.refinement import hierarchy_set_aside, interpolated, prolonged, refinements
 from .core.symbolic import symbolic
 from .inversion.data import inside, leave_out, on_output, stacked
 from .inversion.linearisation import Linearisation
@@ -20,6 +22,7 @@ from .physics.diagnosis import warnings_about_fields
 from .physics.experiment import Voltage
 from .physics.first_guess import best_constant
 from .physics.model import PowerDensity
+from .physics.singularities import unresolved
 
 # Data near singularities are left out only if this share of them remains.
 _LEAST_KEPT = 0.5
@@ -32,7 +35,7 @@ class TapedModel:
         self._functional, self._settings = functional, settings
         self._linearisation = Linearisation(functional)
         self.space = self._linearisation.control_space
-        self.meshes = self._meshes()
+        self.meshes = [self.space.mesh()]
         self.data = stacked(data, self._linearisation.output_space)
         self._original_control = self._linearisation.current_control()
         if window is not None:
@@ -64,14 +67,15 @@ class TapedModel:
     def warnings(self) -> list[str]:
         return []
 
-    def restore(self) -> None:
-        """Leave the user's tape at the value that it had."""
-        self._linearisation.evaluate(self._original_control)
-
-    def _meshes(self) -> list[Any]:
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Afterwards, the user's tape has the values that it had."""
         if self._settings.refine:
             raise InputError("only a PowerDensity can be refined; tape your model on a finer mesh instead")
-        return [self.space.mesh()]
+        try:
+            yield
+        finally:
+            self._linearisation.evaluate(self._original_control)
 
     def _output_at(self, control: Floats) -> Function:
         return fill(Function(self._linearisation.output_space), self._linearisation.evaluate(control))
@@ -97,11 +101,8 @@ class AcoustoElectricModel(TapedModel):
         self._models = [model]
         if not total(self.space.comm, (owned(self.data) > 0).sum())[0]:
             raise InputError("no power density is above zero; check the data and any window")
-        if (unresolved := model._unresolved()) is not None:
-            resolved = self.data.copy(deepcopy=True)
-            leave_out(resolved, inside(unresolved, self.data.function_space()))
-            if self._count(resolved) >= _LEAST_KEPT * self._count(self.data):
-                self.data = resolved
+        if model._has_electrodes:
+            self._leave_out_singularities(model)
 
     def problem_on(self, level: int) -> Problem:
         data = self.data
@@ -112,9 +113,9 @@ class AcoustoElectricModel(TapedModel):
         return self._problem(Linearisation(self._models[level].functional), data, is_positive=True)
 
     def first_guess(self, problem: Problem) -> Floats:
-        drives = self._models[0]._drives
-        voltage_driven = np.array([isinstance(drive, Voltage) for drive in drives])
-        return best_constant(problem, voltage_driven, any(isinstance(drive, dict) for drive in drives))
+        model = self._models[0]
+        voltage_driven = np.array([isinstance(drive, Voltage) for drive in model._drives])
+        return best_constant(problem, voltage_driven, model._has_electrodes)
 
     def checked_guess(self, guess: Any) -> Floats:
         values = super().checked_guess(guess)
@@ -128,8 +129,17 @@ class AcoustoElectricModel(TapedModel):
     def warnings(self) -> list[str]:
         return warnings_about_fields(self._models[-1].mesh, self._models[-1]._taped_potentials())
 
-    def restore(self) -> None:
-        """The tape is the model's own."""
+    def _leave_out_singularities(self, model: PowerDensity) -> None:
+        problem = self.problem_on(0)
+        problem.model.evaluate(self.first_guess(problem))
+        marks = interpolated(unresolved(model.mesh, model._taped_potentials()), self.data.function_space())
+        resolved = fill(Function(marks.function_space()), np.where(owned(marks) > 0.5, np.nan, owned(self.data)))
+        if self._count(resolved) >= _LEAST_KEPT * self._count(self.data):
+            self.data = resolved
 
-    def _meshes(self) -> list[Any]:
-        return refinements(self.space.mesh(), self._settings.refine)
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """The tape is the model's own, but the mesh is the user's."""
+        with hierarchy_set_aside(self.space.mesh()) if self._settings.refine else nullcontext():
+            self.meshes = refinements(self.space.mesh(), self._settings.refine)
+            yield

@@ -94,7 +94,7 @@ def invert(
             control = fill(Function(problem.space), state.control)
             collectively(comm, lambda: callback(state.history[-1], control))
 
-    try:
+    with levels.in_use():
         if restart is not None:
             on_root(comm, lambda: check_writable(Path(restart).parent))
             file = RestartFile(Path(restart), comm, named_settings or settings.to_json(), _signatures(levels, guess))
@@ -106,8 +106,6 @@ def invert(
             driver.start()
         driver.run()
         return _result(levels, driver.problem, driver.point, driver.state, settings)
-    finally:
-        levels.restore()
 
 
 def _signatures(levels: TapedModel, guess: np.ndarray | None) -> dict[str, np.ndarray]:

@@ -1,5 +1,9 @@
+import sys
+
 import pytest
 from mpi4py import MPI
+
+del sys.argv[1:]  # or PETSc takes pytest's flags for its own options
 
 
 @pytest.fixture

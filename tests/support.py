@@ -24,7 +24,9 @@ def command(*words, ranks=1):
 def outside_mpi():
     """An environment in which a child does not take itself for a part of this process's MPI job."""
     launched = ("OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_COMM", "OMPI_APP", "PMIX_", "ORTE_")
-    return {name: value for name, value in os.environ.items() if not name.startswith(launched)}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(launched)}
+    # Tests run side by side, and a rank that spins while it waits would starve the one that it waits for.
+    return environment | {"OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
 def run(*words, ranks=1, cwd=None, status=0, timeout=300):

@@ -40,6 +40,11 @@ def scalar_space(space: WithGeometry) -> WithGeometry:
     return FunctionSpace(space.mesh(), element.sub_elements[0]) if space.value_shape else space
 
 
+def discontinuous(mesh: Any, degree: int) -> WithGeometry:
+    """With nodes at the corners, where Firedrake's default has them inside the cell."""
+    return FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree, variant="equispaced")
+
+
 def vector_space(scalar: WithGeometry, components: int) -> WithGeometry:
     return VectorFunctionSpace(scalar.mesh(), scalar.ufl_element(), dim=components)
 
@@ -73,7 +78,7 @@ def cell_corners(mesh: Any) -> Floats:
 @no_annotations
 def node_volumes(space: WithGeometry) -> Floats:
     """Each cell's volume shared evenly among its nodes: the lumped mass, for P1 and DG1."""
-    cells = FunctionSpace(space.mesh(), "DG", 0)
+    cells = discontinuous(space.mesh(), 0)
     volumes = assemble(TestFunction(cells) * dx).dat.data_ro[cells.cell_node_map().values[:, 0]]
     return sum_to_nodes(space, volumes / space.cell_node_map().arity)
 

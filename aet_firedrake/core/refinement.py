@@ -1,6 +1,7 @@
 """Uniform refinement of a distributed mesh, and fields with gaps carried between spaces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from .errors import InputError
 from .fields import fill, owned
 from .limits import MAX_REFINEMENTS, check_cell_count
 from .parallel import total
+
+_HIERARCHY_NOTES = ("__level_info__", "hierarchy_")
 
 
 def check_refinement(cells: float, dimension: int, times: int) -> None:
@@ -33,6 +36,23 @@ def refinements(mesh: Any, times: int) -> list[Any]:
     for coarse, fine in zip(meshes, meshes[1:], strict=False):
         fill(fine.coordinates, owned(prolonged(coarse.coordinates, fine)))
     return meshes
+
+
+@contextmanager
+def hierarchy_set_aside(mesh: Any) -> Iterator[None]:
+    """Firedrake notes on a mesh which hierarchy it is in, and caches maps to it. A second one would use stale maps."""
+    notes = [vars(mesh.topological), mesh.topological._shared_data_cache, mesh.geometric_shared_data_cache]
+
+    def take() -> list[dict[str, Any]]:
+        return [{key: one.pop(key) for key in list(one) if str(key).startswith(_HIERARCHY_NOTES)} for one in notes]
+
+    callers = take()
+    try:
+        yield
+    finally:
+        take()
+        for one, taken in zip(notes, callers, strict=True):
+            one.update(taken)
 
 
 @no_annotations

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from ..core.parallel import total
+from ..core.fields import node_positions
+from ..core.parallel import extremes, total
 from .held_out import HELD_OUT, lots
 from .problem import Point, Problem
 from .state import Scales, State, Trial
 from .terms import lengths
 
-FIRST_TRIAL_ITERATIONS, TRIAL_ITERATIONS = 5, 2
+FIRST_TRIAL_ITERATIONS, TRIAL_ITERATIONS = 6, 2
 _FIRST_BETA, _RATIO, _MAX_TRIALS = 1.5, 2.0, 14
 # Scores that differ by less than this share tell nothing apart.
-_FLAT = 2e-3
+_FLAT = 4e-3
+# The power of the roughness in the score: the least, and what is added as a model passes less than this of a ripple.
+_LEAST_EXPONENT, _SMOOTHING_EXPONENT, _TRANSPARENT = 0.05, 0.45, 0.6
 
 
 def first_beta(problem: Problem, point: Point, scales: Scales) -> float:
@@ -27,6 +30,24 @@ def first_beta(problem: Problem, point: Point, scales: Scales) -> float:
     coverage = misfit.mass / (problem.volume * output_space.block_size)
     push, resistance = total(problem.comm, push, resistance.sum())
     return _FIRST_BETA * push / (coverage * resistance)
+
+
+def roughness_exponent(problem: Problem) -> float:
+    """A model that smooths, as a blur does, predicts almost as well from a control that noise has ruined.
+
+    So the less of a ripple in the control reaches the output, the more the score must count roughness itself.
+    """
+    positions = node_positions(problem.space)[:, :1]
+    low, high = extremes(problem.comm, positions)
+    ramp = ((positions - low) / (high - low)).ravel()
+    smooth, rough = (problem.capped_mean(problem.model.tangent(one)) for one in (ramp, 2 * lots(problem.space) - 1))
+    lost = max(0, 1 - rough / (_TRANSPARENT * smooth)) if smooth else 0
+    return float(_LEAST_EXPONENT + _SMOOTHING_EXPONENT * lost)
+
+
+def score(held_out_misfit: float, problem: Problem, state: State) -> float:
+    ordinary = problem.volume * problem.regulariser.penalty.value(np.array([state.scales.operand]), 0.0)[0]
+    return float(held_out_misfit * (1 + state.history[-1].regulariser / ordinary) ** state.roughness_exponent)
 
 
 def next_beta(trials: list[Trial]) -> float | None:

@@ -11,7 +11,7 @@ from .state import State
 
 _MUCH_ON_A_BOUND = 0.1
 # A residual is suspect when its smooth part exceeds both its own roughness and this share of the data.
-_TIMES_THE_NOISE, _SHARE_OF_THE_DATA = 1.0, 0.01
+_TIMES_THE_NOISE, _SHARE_OF_THE_DATA = 1.0, 0.02
 _SMOOTHINGS = 3
 
 

@@ -58,6 +58,7 @@ class Driver:
         scales = problem.scales(point)
         self.state = State(point.control, beta or beta_search.first_beta(problem, point, scales), scales)
         if beta is None:
+            self.state.roughness_exponent = beta_search.roughness_exponent(problem)
             self._hold_out()
         self._finish_iteration(Step(0.0, 0, None))
 
@@ -151,7 +152,7 @@ class Driver:
         if not state.trials:
             state.first_trial_control = state.control
             held_out.calibrate()
-        state.trials.append(Trial(float(state.beta), float(held_out.score(self.point))))
+        state.trials.append(Trial(float(state.beta), beta_search.score(held_out.misfit(self.point), self.problem, state)))
         following = beta_search.next_beta(state.trials)
         state.beta = following or beta_search.best_beta(state.trials)
         if following is None:

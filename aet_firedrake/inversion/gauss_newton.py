@@ -66,7 +66,7 @@ class GaussNewton:
         dual = None if state.regulariser_dual is None else _DUAL_SHARE * state.regulariser_dual
         stiffness = problem.regulariser.stiffness(regulariser, state.beta, dual)
         with solving_to(_CURVATURE_TOLERANCE):
-            direction, cg_steps = self._direction(point.control, gradient, curvature * problem.misfit.masses, stiffness)
+            direction, cg_steps = self._direction(state, gradient, curvature * problem.misfit.masses, stiffness)
 
         with solving_to(_following(last_step, *_VALUE_TOLERANCE)):
             new, decrease = self._line_search(state, point, gradient, direction)
@@ -97,22 +97,23 @@ class GaussNewton:
             return False
         typical = self._problem.capped_mean(point.residual, state.typical_residual)
         state.typical_residual = max(typical, _LEAST_RESIDUAL * scales.residual)
-        floors = np.multiply(_LAST_EPSILONS, (state.typical_residual, scales.operand))
+        # A positive control has a scale of its own, which the first guess may have missed.
+        growth = self._problem.mean_size(point.control) / scales.control if self._problem.is_positive else 1.0
+        floors = np.multiply(_LAST_EPSILONS, (state.typical_residual, growth * scales.operand))
         shrunk = _SHRINK * np.array(state.epsilons)
-        state.epsilons = tuple(np.clip(floors, shrunk, state.epsilons).tolist())
+        state.epsilons = tuple(np.clip(floors, shrunk, (state.epsilons[0], np.inf)).tolist())
         return bool((floors >= shrunk).all())
 
-    def _direction(
-        self, control: Floats, gradient: Floats, weights: Floats, stiffness: PETSc.Mat
-    ) -> tuple[Floats, int]:
+    def _direction(self, state: State, gradient: Floats, weights: Floats, stiffness: PETSc.Mat) -> tuple[Floats, int]:
         """A Gauss-Newton step in the unknowns that the gradient does not press against a bound."""
-        low, high = self._problem.bounds
-        pressed = ((control <= low) & (gradient > 0)) | ((control >= high) & (gradient < 0))
-        bounded = low > (0 if self._problem.is_positive else -np.inf) or high < np.inf
-        self.equations.update(weights, stiffness, fixed=np.flatnonzero(pressed) if bounded else None)
-        if self.equations.is_preconditioned:
-            self.equations.precondition_with(self._diagonal(weights, gradient))
-        return self.equations.solve(-gradient)
+        problem, equations, (low, high) = self._problem, self.equations, self._problem.bounds
+        fixed = None
+        if low > (0 if problem.is_positive else -np.inf) or high < np.inf:
+            fixed = np.flatnonzero(np.where(gradient > 0, state.control <= low, state.control >= high))
+        equations.update(weights, stiffness, fixed=fixed)
+        if equations.is_preconditioned:
+            equations.precondition_with(self._diagonal(weights, gradient))
+        return equations.solve(-gradient)
 
     def _line_search(
         self, state: State, point: Point, gradient: Floats, direction: Floats

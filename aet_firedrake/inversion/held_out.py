@@ -61,7 +61,7 @@ class HeldOutData:
             relative = np.divide(sums, mean * masses, out=np.ones_like(sums), where=masses > 0)
             self._sensitivity = np.repeat(np.maximum(relative, _LEAST_SENSITIVITY), self._components)
 
-    def score(self, point: Point) -> float:
+    def misfit(self, point: Point) -> float:
         """The mean size of the held-out residuals, outliers capped.
 
         An output that jumps between cells is averaged first: the jumps are an error of the mesh that no β changes.

@@ -80,8 +80,9 @@ class Problem:
         return mean
 
     def scales(self, point: Point) -> Scales:
-        # A first guess that fits to rounding must not set a scale at rounding level.
-        residual = max(self.typical(point.residual), 1e-6 * self.typical(self.misfit.data))
+        # Neither a first guess that fits to rounding nor a wild one may set the scale.
+        residual, data = self.typical(point.residual), self.typical(self.misfit.data)
+        residual = float(np.clip(residual, 1e-6 * data, data or np.inf))
         residual = residual or self.capped_mean(point.residual) or 1.0
         control = self.mean_size(point.control)
         if not control:

@@ -45,7 +45,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Trial:
-    """A β that was tried, and the misfit that it left on data that were held out."""
+    """A β that was tried, and how badly it predicted the data that were held out."""
 
     beta: float
     score: float
@@ -72,6 +72,7 @@ class State:
     stage_over: bool = False
     # The search for β.
     searching: bool = False
+    roughness_exponent: float = 0.0
     trials: list[Trial] = field(default_factory=list)
     first_trial_control: Floats | None = None
 

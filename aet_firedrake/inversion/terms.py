@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, interpolate
+from firedrake import Function, TestFunction, TrialFunction, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from ..core.fields import corner_rule, fill, node_volumes, owned, vector_space
+from ..core.fields import corner_rule, discontinuous, fill, node_volumes, owned, vector_space
 from ..core.meshdata import Floats
 from ..core.parallel import total
 from .assembled import AssembledMatrix
@@ -59,7 +59,7 @@ class RegulariserTerm:
         operand = ufl.as_ufl(penalty.operand(self._control))
         operand = ufl.as_vector([operand[index] for index in np.ndindex(operand.ufl_shape)])
         cellwise = mesh.ufl_cell().is_simplex and estimate_total_polynomial_degree(expand_derivatives(operand)) == 0
-        scalars = FunctionSpace(mesh, "DG", 0) if cellwise else FunctionSpace(mesh, "DG", 1, variant="equispaced")
+        scalars = discontinuous(mesh, 0 if cellwise else 1)
         self.components = operand.ufl_shape[0]
         self.space = vector_space(scalars, self.components)
         self.masses = node_volumes(scalars)

@@ -1,6 +1,5 @@
 """The part of the boundary that is driven."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,12 @@ from firedrake import Function, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.errors import InputError
-from ..core.fields import fill, neighbour_means, owned
+from ..core.fields import owned
 from ..core.meshdata import Floats
 from ..core.parallel import total
 
 # High, so that a drive or a condition that jumps inside a facet is still placed well.
 _QUADRATURE_DEGREE = 8
-# How many layers of cells around a singularity have a wrong gradient.
-_UNRESOLVED_LAYERS = 2
 
 
 class BoundaryPart:
@@ -27,6 +24,8 @@ class BoundaryPart:
         self._condition = ufl.ne(where, 0) if isinstance(where, ufl.core.expr.Expr) else None
         tagged = where is not None and self._condition is None
         self._tags = tuple(int(tag) for tag in np.atleast_1d(where)) if tagged else "everywhere"
+        if tagged and (unknown := set(self._tags) - set(space.mesh().exterior_facets.unique_markers)):
+            raise InputError(f"the mesh has no boundary with the tag {min(unknown)}; choose one of its tags")
         self.masses = self.load(1.0)
         self.area = total(self._comm, self.masses.sum())[0]
         if not self.area > 0:
@@ -44,23 +43,6 @@ class BoundaryPart:
             return np.zeros(owned(Function(self._space)).size)
         return owned(assemble(self.integral(density * TestFunction(self._space))))
 
-    def coverage(self) -> Floats:
-        """For each owned node, the share of the boundary around it that belongs to this part."""
-        whole = BoundaryPart(self._space).masses
-        return np.divide(self.masses, whole, out=np.zeros_like(whole), where=whole > 0)
-
     def nodes(self) -> np.ndarray:
         """Which owned nodes lie in the part: those of tagged facets, or those mostly where the expression holds."""
-        return self.coverage() > (0 if self._condition is None else 0.45)
-
-    def rim(self) -> np.ndarray:
-        """Which owned nodes lie where the part meets the rest of the boundary."""
-        coverage = self.coverage()
-        return (coverage > 0) & (coverage < 1 - 1e-9)
-
-
-def surroundings_of_rims(parts: Sequence[BoundaryPart], space: WithGeometry) -> Function:
-    near = fill(Function(space), np.any([part.rim() for part in parts], axis=0))
-    for _ in range(_UNRESOLVED_LAYERS):
-        fill(near, neighbour_means(near) > 0)
-    return near
+        return self.masses > (0 if self._condition is None else 0.45 * BoundaryPart(self._space).masses)

@@ -44,6 +44,8 @@ class Electrodes:
             raise InputError(f"current {number} drives boundary {unknown[0]}, which is no electrode; list it as one")
         if not np.isfinite(amperes).all() or not amperes.any():
             raise InputError(f"current {number} is zero or not finite; give the amperes into each electrode")
+        if not 1e-100 < np.abs(amperes).max() < 1e100:
+            raise InputError(f"current {number} is too large or too small to square in floating point; use other units")
         if abs(amperes.sum()) > 1e-6 * np.abs(amperes).sum():
             raise InputError(f"the amperes of current {number} sum to {amperes.sum():.3g}; make them sum to zero")
         return np.sum([amps / self.parts[tag].area * self.parts[tag].masses for tag, amps in currents.items()], axis=0)

@@ -18,7 +18,7 @@ from ..core.symbolic import symbolic
 from ..inversion.observe import observe
 from ..inversion.solver_options import Options
 from .blur import blurred
-from .boundary import BoundaryPart, surroundings_of_rims
+from .boundary import BoundaryPart
 from .conduction import Expr, power_densities
 from .electrodes import Electrodes
 from .experiment import Voltage
@@ -66,7 +66,7 @@ class PowerDensity:
         part = BoundaryPart(space, self._boundary)
         self._setups: list[tuple[list[int], Any]] = []
         self._notes: list[str] = []
-        self._parts = [part] if (currents or voltages) and boundary is not None else []
+        self._has_electrodes = bool(patterns)
         if currents:
             densities = CurrentDensities(space, part, currents)
             self._setups.append((list(currents), densities))
@@ -77,7 +77,6 @@ class PowerDensity:
             named = [tag for pattern in patterns.values() for tag in pattern]
             contacts = Electrodes(space, list(dict.fromkeys(electrodes or named)), contact_impedance)
             self._setups.append((list(patterns), ElectrodeCurrents(space, contacts, patterns)))
-            self._parts += contacts.parts.values()
 
     def __call__(self, conductivity: Function) -> Function:
         """The power densities, as the components of one field. Taped, if annotation is on."""
@@ -108,10 +107,6 @@ class PowerDensity:
 
         drives = [moved(drive) for drive in self._drives]
         return PowerDensity(finer_mesh, drives, boundary=moved(self._boundary), **self._settings)
-
-    def _unresolved(self) -> Function | None:
-        """A field that is not zero near the ends of electrodes and driven parts, where H is singular."""
-        return surroundings_of_rims(self._parts, self._space) if self._parts else None
 
     def _taped_potentials(self) -> list[Expr]:
         """The potentials of the functional's last evaluation."""

@@ -104,6 +104,8 @@ class _NodalBC(DirichletBC):
 def _check_drive(name: str, size: float, variation: float) -> None:
     if not np.isfinite(size):
         raise InputError(f"{name} is not finite everywhere on the boundary; change its expression")
+    if size and not 1e-100 < size < 1e100:
+        raise InputError(f"{name} is too large or too small to square in floating point; use other units")
     if not variation > _ROUNDING * size:
         raise InputError(
             f"{name} is zero or constant on the boundary, so nothing flows; give one that varies, such as x"

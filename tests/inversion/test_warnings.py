@@ -1,0 +1,36 @@
+"""The user is told when not to trust a result, and only then."""
+
+import pytest
+from fields import small_case
+
+import aet_firedrake as aet
+
+
+def warnings(dataset, order=None, **settings):
+    data = dataset.data if order is None else [dataset.data[index] for index in order]
+    return " ".join(aet.reconstruct(dataset.model(), data, **settings).warnings)
+
+
+@pytest.mark.parametrize(("phantom", "noise"), [("shapes", 0), ("smooth", 0), ("head", 0.01), ("contrast", 0.1)])
+def test_a_sound_run_has_no_warning(phantom, noise):
+    assert warnings(small_case(phantom, noise=noise)) == ""
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("order", [(1, 0, 2), (0, 2, 1)])
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+def test_currents_in_the_wrong_order(order, noise):
+    assert "far above the noise" in warnings(small_case(noise=noise), order)
+
+
+def test_an_unconverged_run():
+    assert "did not converge" in warnings(small_case(), iterations=2)
+
+
+def test_much_on_a_bound():
+    assert "on a bound" in warnings(small_case(), bounds=(0.6, 10))
+
+
+@pytest.mark.parametrize(("drives", "warning"), [(["x"], "single drive"), (["x", "x+0.1*y"], "nearly parallel")])
+def test_drives_that_cannot_determine_the_conductivity(drives, warning):
+    assert warning in warnings(aet.simulate("shapes", drives, size=0.15, noise=0.01))
