@@ -110,7 +110,7 @@ def invert(
 
 def _signatures(levels: TapedModel, guess: np.ndarray | None) -> dict[str, np.ndarray]:
     """Sums that change with the inputs. Each begins with its tolerance: a model's output has its solver's error."""
-    given = [] if guess is None else signature(fill(Function(levels.space), guess))
+    given = np.zeros(0) if guess is None else signature(fill(Function(levels.space), guess))
     return {
         "data or window": np.array([1e-10, *signature(levels.data)]),
         "model": np.array([1e-6, *signature(levels.reference_output())]),

@@ -25,6 +25,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 import aet_firedrake as aet
 
 BOUNDS = (0.1, 10.0)
+MISFIT = aet.L1()
 NOISE = 0.02
 
 
@@ -70,7 +71,7 @@ if __name__ == "__main__":
         model = ReducedFunctional(forward(conductivity), Control(conductivity))
     pause_annotation()
 
-    result = aet.reconstruct(model, data, bounds=BOUNDS)
+    result = aet.reconstruct(model, data, bounds=BOUNDS, misfit=MISFIT)
     error = result.errors(truth)["relative_l1"]
     report(f"β = {result.beta:.3g}, {result.iterations} iterations, relative L1 error {error:.2%}")
 

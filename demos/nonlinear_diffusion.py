@@ -23,6 +23,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 import aet_firedrake as aet
 
 BOUNDS = (0.1, 10.0)
+MISFIT = aet.L2()  # the noise is Gaussian
 NOISE = 0.002
 
 
@@ -66,7 +67,7 @@ if __name__ == "__main__":
         model = ReducedFunctional(forward(coefficient), Control(coefficient))
     pause_annotation()
 
-    result = aet.reconstruct(model, data, bounds=BOUNDS, misfit=aet.L2())  # the noise is Gaussian
+    result = aet.reconstruct(model, data, bounds=BOUNDS, misfit=MISFIT)
     error = result.errors(truth)["relative_l1"]
     report(f"β = {result.beta:.3g}, {result.iterations} iterations, relative L1 error {error:.2%}")
 

@@ -22,6 +22,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 import aet_firedrake as aet
 
 BOUNDS = (0.01, 5.0)
+MISFIT = aet.L1()
 NOISE = 0.05
 
 
@@ -64,7 +65,7 @@ if __name__ == "__main__":
         model = ReducedFunctional(forward(absorption), Control(absorption))
     pause_annotation()
 
-    result = aet.reconstruct(model, data, bounds=BOUNDS)
+    result = aet.reconstruct(model, data, bounds=BOUNDS, misfit=MISFIT)
     error = result.errors(truth)["relative_l1"]
     report(f"β = {result.beta:.3g}, {result.iterations} iterations, relative L1 error {error:.2%}")
 

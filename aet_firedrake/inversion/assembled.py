@@ -1,22 +1,33 @@
 """A bilinear form's matrix, assembled in place when it is next needed."""
 
+from collections.abc import Callable
+from functools import partial
+
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from ..core.meshdata import Floats
+from .cell_assembly import CellAssembler, suits_cell_assembly
 
 
 class AssembledMatrix:
+    _assemble: Callable[[], object]
+
     def __init__(self, form: ufl.Form) -> None:
         self.form = form
         self._comm = form.ufl_domain().comm
         # A Real unknown has one entry in PETSc, on rank 0, and a copy on every rank in Firedrake.
         self._real_column = form.arguments()[1].ufl_element().family() == "Real"
-        self._assembler = get_assembler(form, mat_type="nest" if self._real_column else "aij")
-        self._matrix = self._assembler.allocate()
+        if suits_cell_assembly(form):
+            cells = CellAssembler(form)
+            self._matrix, self._assemble = cells.matrix, cells.assemble
+        else:
+            assembler = get_assembler(form, mat_type="nest" if self._real_column else "aij")
+            tensor = assembler.allocate()
+            self._matrix, self._assemble = tensor.petscmat, partial(assembler.assemble, tensor=tensor)
         self._current = False
-        self._column, self._row = self._matrix.petscmat.createVecs()
+        self._column, self._row = self._matrix.createVecs()
         self.rows = self._row.getLocalSize()
         self.first_row = self._row.getOwnershipRange()[0]
 
@@ -25,9 +36,9 @@ class AssembledMatrix:
 
     def petsc(self) -> PETSc.Mat:
         if not self._current:
-            self._assembler.assemble(tensor=self._matrix)
+            self._assemble()
             self._current = True
-        return self._matrix.petscmat
+        return self._matrix
 
     def mult(self, values: Floats, *, transpose: bool = False, addend: PETSc.Mat | None = None) -> Floats:
         """The product with owned values. The next call overwrites the result."""

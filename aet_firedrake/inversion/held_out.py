@@ -8,7 +8,7 @@ from ..core.fields import fill, node_positions, owned, scalar_space, vector_spac
 from ..core.meshdata import Floats
 from ..core.parallel import extremes, total
 from .data import on_output
-from .interpolation import bind
+from .kernels import bind
 from .problem import Point, Problem
 from .state import Scales
 

@@ -6,19 +6,11 @@ from functools import cached_property
 import ufl
 from firedrake import Argument, Cofunction, Function, interpolate
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.interpolation import get_interpolator
 from ufl.algorithms import expand_derivatives
 
 from ..core.fields import fill, owned, vector_space, writable
 from ..core.meshdata import Floats
-
-
-def bind(interpolation: ufl.Interpolate, result: Function | Cofunction) -> Callable[[], object]:
-    """A call that evaluates an interpolation into `result`.
-
-    `assemble` repeats the symbolic work at every call, which takes several times as long as the kernel.
-    """
-    return get_interpolator(interpolation)._get_callable(tensor=result)
+from .kernels import bind
 
 
 class InterpolationDerivative:

@@ -19,6 +19,8 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 _SAME, _SUBSET = PETSc.Mat.Structure.SAME_NONZERO_PATTERN, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 # Multigrid's aggregates are rebuilt once a digit costs this many times the iterations that it did at first.
 _STALE_SLOWDOWN = 2.0
+# In -log_view: the time of the bare calls that set up, factorise and solve.
+_IN_PETSC = PETSc.Log.Event("AET linear solver")
 
 
 @contextmanager
@@ -191,6 +193,7 @@ class LinearSolver:
 
     def _call(self, method: Callable[..., object], *arguments: object) -> None:
         try:
-            method(*arguments)
+            with _IN_PETSC:
+                method(*arguments)
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed on {self.name}: {last_line(error)}") from error

@@ -12,7 +12,8 @@ from ..core.errors import InputError
 from ..core.fields import owned
 from ..core.meshdata import Floats
 from .caching_block import CachingBlock
-from .interpolation import InterpolationDerivative, bind
+from .interpolation import InterpolationDerivative
+from .kernels import bind
 
 
 def observe(expression: ufl.core.expr.Expr, space: WithGeometry) -> Function:

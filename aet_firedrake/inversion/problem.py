@@ -1,6 +1,7 @@
 """The objective J = misfit + β · regulariser of a taped model, on one mesh."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -47,7 +48,7 @@ class Problem:
         """This also moves the model's linearisation to `control`."""
         return Point(control, self.model.evaluate(control) - self.misfit.data, self.regulariser.operand(control))
 
-    def local_terms(self, point: Point, epsilons: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
+    def local_terms(self, point: Point, epsilons: tuple[float, float] = (0.0, 0.0)) -> tuple[Any, Any]:
         """This rank's share of the misfit and of the regulariser."""
         misfit, regulariser = self.misfit, self.regulariser
         return (

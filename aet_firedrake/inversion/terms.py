@@ -13,7 +13,8 @@ from ..core.fields import corner_rule, discontinuous, fill, node_volumes, owned,
 from ..core.meshdata import Floats
 from ..core.parallel import total
 from .assembled import AssembledMatrix
-from .interpolation import InterpolationDerivative, bind
+from .interpolation import InterpolationDerivative
+from .kernels import bind
 from .penalties import Misfit, Regulariser
 
 

@@ -1,11 +1,12 @@
 """Steady conduction, one term to a function."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import ufl
 from firedrake import Function, TestFunction, TrialFunction
 
-Expr = ufl.core.expr.Expr
+Expr: TypeAlias = ufl.core.expr.Expr
 
 
 def conduction(conductivity: Function) -> ufl.Form:

@@ -128,7 +128,7 @@ class PowerDensity:
             raise InputError("the conductivity must be a Function of continuous degree 1 on the model's mesh")
         if not extremes(self.mesh.comm, owned(conductivity)[:, None])[0] > 0:
             raise InputError("the conductivity must be positive everywhere")
-        numbered = {}
+        numbered: dict[int, Expr] = {}
         for numbers, setup in self._setups:
             numbered |= zip(numbers, setup.potentials(conductivity, self._settings["solver_parameters"]), strict=True)
         return [numbered[number] for number in sorted(numbered)]
