@@ -43,16 +43,27 @@ def plain_power_densities(sigma, observe=plain_observe):
     space = sigma.function_space()
     mesh, u, v = space.mesh(), fd.TrialFunction(space), fd.TestFunction(space)
     constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
-    cholesky = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+    cholesky = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_24": 1,
+    }
     if mesh.geometric_dimension == 2:
-        cholesky |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "amd", "pc_factor_shift_type": "nonzero"}
+        cholesky |= {
+            "pc_factor_mat_solver_type": "petsc",
+            "pc_factor_mat_ordering_type": "amd",
+            "pc_factor_shift_type": "nonzero",
+        }
     potentials = []
     for x in fd.SpatialCoordinate(mesh):
         with stop_annotating():
             mean = fd.Constant(fd.assemble(x * fd.ds) / fd.assemble(1 * fd.ds(domain=mesh)))
         potentials.append(fd.Function(space))
         equation = sigma * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == (x - mean) * v * fd.ds
-        fd.solve(equation, potentials[-1], nullspace=constants, transpose_nullspace=constants, solver_parameters=cholesky)
+        fd.solve(
+            equation, potentials[-1], nullspace=constants, transpose_nullspace=constants, solver_parameters=cholesky
+        )
     if len(potentials) == 2:
         potentials.append((potentials[0] + potentials[1]) / fd.sqrt(2))
     densities = fd.as_vector([sigma * fd.inner(fd.grad(w), fd.grad(w)) for w in potentials])
@@ -87,7 +98,9 @@ def best_quasi_newton(forward, data, first_guess, *, beta, squared, bounds, epsi
             with suppress(Finished):
                 method(value_and_gradient, start, bounds, watch)
             if watch.arrived is not None and watch.seconds < best.seconds:
-                best = Arrival(f"{name}, ε = {smoothing:g}", watch.seconds, fill(fd.Function(first_guess), watch.arrived))
+                best = Arrival(
+                    f"{name}, ε = {smoothing:g}", watch.seconds, fill(fd.Function(first_guess), watch.arrived)
+                )
     return best
 
 
@@ -109,7 +122,15 @@ class _Watch:
 
 def _scipy(value_and_gradient, start, bounds, watch):
     options = {"maxiter": 10**6, "maxfun": 10**6, "ftol": 0, "gtol": 0}
-    minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=[bounds] * len(start), callback=watch, options=options)
+    minimize(
+        value_and_gradient,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[bounds] * len(start),
+        callback=watch,
+        options=options,
+    )
 
 
 def _tao(value_and_gradient, start, bounds, watch):
@@ -123,7 +144,9 @@ def _tao(value_and_gradient, start, bounds, watch):
         except Finished:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
-    x, low, high = (PETSc.Vec().createWithArray(np.full(len(start), values, dtype=float)) for values in (start, *bounds))
+    x, low, high = (
+        PETSc.Vec().createWithArray(np.full(len(start), values, dtype=float)) for values in (start, *bounds)
+    )
     tao = PETSc.TAO().create()
     tao.setType("bqnls")
     tao.setObjectiveGradient(evaluate, x.duplicate())
@@ -137,7 +160,9 @@ def _tao(value_and_gradient, start, bounds, watch):
 def algorithm_one(data, first_guess, beta, most_seconds):
     """The last row of its history and its last iterate, with Firedrake's own blocks under the paper's method."""
     model, last = taped(plain_power_densities, first_guess), []
-    aet.reconstruct(model, data, beta=beta, iterations=1, method=aet.PaperMethod(reweightings=1, cg_steps=1))  # compiles
+    aet.reconstruct(
+        model, data, beta=beta, iterations=1, method=aet.PaperMethod(reweightings=1, cg_steps=1)
+    )  # compiles
 
     def keep(row, control):
         last[:] = row, control

@@ -52,7 +52,9 @@ def main():
     parser.add_argument("--only", nargs="+", choices=CASES, default=[name for name in CASES if name != "quick"])
     parser.add_argument("--data", type=Path, default=Path("out/scale"), help="where the simulated data are kept")
     flags = parser.parse_args()
-    print("| nodes | cells | ranks | iterations | solves | optimisation (s) | whole command (s) | memory (GB) | error |")
+    print(
+        "| nodes | cells | ranks | iterations | solves | optimisation (s) | whole command (s) | memory (GB) | error |"
+    )
     print("|" + " --- |" * 9)
     for name in flags.only:
         for phantom, size, rank_counts in CASES[name]:
@@ -63,7 +65,9 @@ def main():
                 summary, seconds, gigabytes = measured(data, ranks)
                 counts = len(mesh.points), len(mesh.cells), ranks, summary["iterations"], summary["pde_solves"]
                 costs = f"{summary['seconds']:.2f} | {seconds:.0f} | {gigabytes:.2f}"
-                print("|", *(f"{n:,} |" for n in counts), costs, f"| {summary['errors']['relative_l1']:.2%} |", flush=True)
+                print(
+                    "|", *(f"{n:,} |" for n in counts), costs, f"| {summary['errors']['relative_l1']:.2%} |", flush=True
+                )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,11 @@ from aet_firedrake.result import errors  # noqa: E402
 
 BETA, NEAR_THE_MINIMUM, REPEATS = 0.035, 1.015, 5
 CASES = {"shapes": ("shapes", 0.0236), "head": ("head", 0.0236), "ball": ("spheres", 0.08)}
-MODELS = {"current_density": current_density, "photoacoustics": photoacoustics, "nonlinear_diffusion": nonlinear_diffusion}
+MODELS = {
+    "current_density": current_density,
+    "photoacoustics": photoacoustics,
+    "nonlinear_diffusion": nonlinear_diffusion,
+}
 
 
 class Runs:
@@ -31,7 +35,9 @@ class Runs:
 
     def __init__(self, model, data, **settings):
         self._iterates, self.results, self.floors = [], [], []
-        self.result = aet.reconstruct(model, data, callback=lambda _, control: self._iterates.append(control), **settings)
+        self.result = aet.reconstruct(
+            model, data, callback=lambda _, control: self._iterates.append(control), **settings
+        )
         for _ in range(REPEATS):
             before = floor_seconds()
             self.results.append(aet.reconstruct(model, data, **settings))
@@ -40,7 +46,9 @@ class Runs:
 
     def arrival(self, target):
         index = next(row.iteration for row in self.result.history if row.objective <= target)
-        return Arrival("default", median(result.history[index].seconds for result in self.results), self._iterates[index])
+        return Arrival(
+            "default", median(result.history[index].seconds for result in self.results), self._iterates[index]
+        )
 
 
 def floor_seconds():

@@ -23,7 +23,9 @@ def suits_cell_assembly(form: ufl.Form) -> bool:
         not other_meshes
         and not mesh.extruded
         and all((one.integral_type(), one.subdomain_id()) == ("cell", "everywhere") for one in form.integrals())
-        and all(not space.value_shape and len(space) == 1 and space.ufl_element().family() != "Real" for space in spaces)
+        and all(
+            not space.value_shape and len(space) == 1 and space.ufl_element().family() != "Real" for space in spaces
+        )
         and all(len(field.function_space()) == 1 for field in form.coefficients())
         and [_needs_only_coordinates(kernel.kinfo) for kernel in compile_form(form, "form")] == [True]
     )

@@ -152,7 +152,9 @@ class Driver:
         if not state.trials:
             state.first_trial_control = state.control
             held_out.calibrate()
-        state.trials.append(Trial(float(state.beta), beta_search.score(held_out.misfit(self.point), self.problem, state)))
+        state.trials.append(
+            Trial(float(state.beta), beta_search.score(held_out.misfit(self.point), self.problem, state))
+        )
         following = beta_search.next_beta(state.trials)
         state.beta = following or beta_search.best_beta(state.trials)
         if following is None:

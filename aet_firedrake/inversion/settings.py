@@ -28,7 +28,9 @@ class Settings:
     def __post_init__(self) -> None:
         if self.beta is not None and not (isinstance(self.beta, Real) and 0 < self.beta < np.inf):
             raise InputError(f"β is {self.beta}; give a finite value above zero, or none to have it chosen")
-        if self.bounds is not None and (np.array(self.bounds, dtype=object).shape != (2,) or not self.interval[0] < self.interval[1]):
+        if self.bounds is not None and (
+            np.array(self.bounds, dtype=object).shape != (2,) or not self.interval[0] < self.interval[1]
+        ):
             raise InputError(f"the bounds are {self.bounds}; give a lower one and then a higher one")
         if self.iterations is not None and not (isinstance(self.iterations, Integral) and self.iterations >= 0):
             raise InputError(f"the number of iterations is {self.iterations}; give a whole number, zero or more")

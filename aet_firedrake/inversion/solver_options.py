@@ -6,15 +6,15 @@ Options = dict[str, Any]
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
 LARGEST_FACTORISED = {1: 10**9, 2: 1_500_000, 3: 12_000}
-LARGEST_FACTORISED_IN_PARALLEL = {1: 10**9, 2: 1_500_000, 3: 12_000}
+LARGEST_FACTORISED_IN_PARALLEL = {1: 10**9, 2: 20_000, 3: 12_000}
 # Below this, CHOLMOD's supernodes are too small to repay their overhead.
-SMALLEST_SUPERNODAL = {1: 10**9, 2: 15_000, 3: 1_000}
+SMALLEST_SUPERNODAL = {1: 10**9, 2: 30_000, 3: 1_000}
 
 SMALL_CHOLESKY: Options = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "petsc",
-    "pc_factor_mat_ordering_type": "amd",
+    "pc_factor_mat_ordering_type": "nd",
 }
 SUPERNODAL_CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
 PARALLEL_CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -29,6 +29,7 @@ MULTIGRID: Options = {
     "ksp_max_it": 1000,
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
+    "mg_levels_ksp_max_it": 1,
 }
 
 
