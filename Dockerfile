@@ -11,7 +11,7 @@ RUN /opt/aet/scripts/install --firedrake-only && rm -rf /var/lib/apt/lists/* /ro
 # The gmsh wheel loads these libraries, which a Firedrake image may lack.
 COPY scripts/requirements.txt /opt/aet/scripts/
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends libglu1-mesa libxcursor1 libxft2 libxinerama1 \
+    && apt-get install -y --no-install-recommends libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1 \
     && /opt/aet/scripts/install \
     && rm -rf /var/lib/apt/lists/* /root/.cache \
     && useradd --non-unique --uid 1000 --create-home aet \

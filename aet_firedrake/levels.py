@@ -18,7 +18,7 @@ from .inversion.data import inside, leave_out, on_output, stacked
 from .inversion.linearisation import Linearisation
 from .inversion.problem import Problem
 from .inversion.settings import Settings
-from .physics.diagnosis import warnings_about_fields
+from .physics.diagnosis import check_signs, warnings_about_fields
 from .physics.experiment import Voltage
 from .physics.first_guess import best_constant
 from .physics.model import PowerDensity
@@ -40,6 +40,8 @@ class TapedModel:
         self._original_control = self._linearisation.current_control()
         if window is not None:
             leave_out(self.data, ~inside(window, self.data.function_space()))
+        if total(self.space.comm, np.isinf(owned(self.data)).sum())[0]:
+            raise InputError("the data hold infinite values; mark what is missing with NaN")
         if not self._count(self.data):
             raise InputError("the window holds no data; widen it" if window is not None else "all the data are missing")
 
@@ -99,8 +101,7 @@ class AcoustoElectricModel(TapedModel):
             raise InputError(f"the bounds are {low:g} and {high:g}, but a conductivity is positive; raise them")
         super().__init__(model.functional, data, window, settings)
         self._models = [model]
-        if not total(self.space.comm, (owned(self.data) > 0).sum())[0]:
-            raise InputError("no power density is above zero; check the data and any window")
+        check_signs(self.data)
         if model._has_electrodes:
             self._leave_out_singularities(model)
 

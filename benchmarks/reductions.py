@@ -30,9 +30,8 @@ def count(library):
         )
         if dataset.mesh.comm.rank == 0:
             steps = sum(row.cg_steps for row in result.history[2:]) / (result.iterations - 1)
-            print(
-                f"{solver}: {(seen[-1] - seen[1]) / (result.iterations - 1):.0f} reductions and {steps:.1f} CG steps an iteration"
-            )
+            reductions = (seen[-1] - seen[1]) / (result.iterations - 1)
+            print(f"{solver}: {reductions:.0f} reductions and {steps:.1f} CG steps an iteration")
 
 
 if __name__ == "__main__":

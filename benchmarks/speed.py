@@ -106,7 +106,7 @@ def power_densities(name, flags):
 
 
 def users_model(name, flags):
-    demo, most_seconds = MODELS[name], 5 * flags.minutes
+    demo, most_seconds = MODELS[name], 3 * flags.minutes
     start, data, truth = demo.synthetic_data(flags.quick)
     caching = taped(demo.forward, start)
     settings = {"bounds": demo.BOUNDS, "misfit": demo.MISFIT}

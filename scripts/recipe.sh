@@ -9,7 +9,7 @@ APT_PACKAGES=(
     libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-ptscotch-dev libptscotch-dev
     libscalapack-openmpi-dev libsuitesparse-dev libmetis-dev libhwloc-dev zlib1g-dev
     # Loaded by the gmsh wheel.
-    libglu1-mesa libxcursor1 libxft2 libxinerama1
+    libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1
 )
 
 PINS=(

@@ -36,6 +36,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    return build_parser().parse_args(argv)
+
+
+def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="aet", description="Recover electrical conductivity from interior power densities.")
     parser.add_argument("--version", action="version", version=f"aet {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -48,7 +52,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     ):
         description = purpose[0].upper() + purpose[1:] + "."
         add_flags(commands.add_parser(name, help=purpose, description=description, allow_abbrev=False))
-    return parser.parse_args(argv)
+    return parser
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:

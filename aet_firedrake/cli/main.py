@@ -33,7 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # NumPy warns of the overflows in bad input just before that input is refused, in one line.
         with _plain_interrupts(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            import_module(f".{arguments.command}", __package__).run(arguments)
+            command = import_module(f".{arguments.command}", __package__)
+            if current_thread() is main_thread():
+                signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc has just made a closed pipe abort the run
+            command.run(arguments)
     except InputError as error:
         return _fail(f"aet: error: {error}", _BAD_INPUT)
     except SolverError as error:

@@ -89,6 +89,3 @@ def check_power_density(values: Floats, label: str) -> None:
         raise InputError(f"{label} has infinite values; replace them with NaN, which marks missing data")
     if not present.any():
         raise InputError(f"{label} is all zero; check the export, or choose the other arrays with --arrays")
-    # Noise on a power density near zero is negative half of the time, but small.
-    if (present < 0).sum() > (present > 0).sum() and (present / np.abs(present).max()).sum() < 0:
-        raise InputError(f"{label} is mostly negative, which a power density cannot be; check its sign and --arrays")

@@ -33,8 +33,6 @@ def stacked(data: Function | Sequence[Function], output_space: WithGeometry) -> 
             f"the data have {columns.shape[1]} components but the model's output has {output_space.block_size}; "
             "give one for each"
         )
-    if total(scalars.mesh().comm, np.isinf(columns).sum())[0]:
-        raise InputError("the data hold infinite values; mark what is missing with NaN")
     return fill(Function(vector_space(scalars, columns.shape[1])), columns.ravel())
 
 

@@ -20,6 +20,8 @@ def warnings_for(problem: Problem, state: State, data: Function, fit: Function) 
     warnings = []
     if state.stop_reason is not None and not state.stop_reason.converged:
         warnings.append(f"The run did not converge: {state.stop_reason}.")
+    if failures := state.solver_failures:
+        warnings.append(f"{len(failures)} trial steps were shortened because a solver failed; last, {failures[-1]}.")
     if beta_search.is_unbracketed(state.trials):
         warnings.append("The search for β found no best value in its range; choose one from a sweep.")
     low, high = problem.bounds

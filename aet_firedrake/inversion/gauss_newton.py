@@ -133,10 +133,11 @@ class GaussNewton:
             control = self._moved(point.control, direction / 2**halvings)
             try:
                 trial = problem.evaluate(control)
-            except SolverError:
+            except SolverError as error:
                 # A long step can leave the range in which a model is solvable. A short one cannot.
                 if halvings == _MAX_HALVINGS - 1:
                     raise
+                state.solver_failures.append(str(error))
                 continue
             misfit, regulariser, promised = total(
                 problem.comm, *problem.local_terms(trial, epsilons), gradient @ (control - point.control)

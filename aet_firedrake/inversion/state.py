@@ -62,6 +62,7 @@ class State:
     iteration: int = 0
     stop_reason: StopReason | None = None
     history: list[Iteration] = field(default_factory=list)
+    solver_failures: list[str] = field(default_factory=list)
     # The default method's memory: the smoothing of both terms, the residual's typical size, and the dual variables.
     epsilons: tuple[float, float] | None = None
     typical_residual: float = 0.0

@@ -1,4 +1,4 @@
-"""Whether the drives can determine the conductivity."""
+"""Whether the data and the drives can determine the conductivity."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,22 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
 
+from ..core.errors import InputError
 from ..core.fields import columns, node_volumes, vector_space
 from ..core.parallel import total
 from .conduction import Expr
 
 _LEAST_ANGLE, _MUCH_OF_THE_DOMAIN = 15, 0.5
+
+
+def check_signs(data: Function) -> None:
+    """Noise on a power density near zero is negative half of the time, but small."""
+    values = np.nan_to_num(columns(data))
+    positive, negative, net = (total(data.comm, *part.sum(axis=0)) for part in (values > 0, values < 0, values))
+    if (wrong := np.flatnonzero((negative > positive) & (net < 0))).size:
+        raise InputError(f"H{wrong[0] + 1} is mostly negative, which a power density cannot be; check its sign")
+    if not positive.any():
+        raise InputError("no power density is above zero; check the data and any window")
 
 
 def warnings_about_fields(mesh: object, potentials: Sequence[Expr]) -> list[str]:

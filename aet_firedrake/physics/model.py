@@ -52,7 +52,7 @@ class PowerDensity:
         self.mesh = mesh
         self._space = space = FunctionSpace(mesh, "CG", 1)
         self._drives = [_as_ufl(drive, mesh) for drive in drives]
-        self._boundary = symbolic(boundary, mesh) if isinstance(boundary, str | Expr) else boundary
+        self._boundary = symbolic(boundary, mesh) if isinstance(boundary, str | ufl.core.expr.Expr) else boundary
         self._settings: dict[str, Any] = {
             "electrodes": electrodes,
             "contact_impedance": contact_impedance,
@@ -60,7 +60,7 @@ class PowerDensity:
             "solver_parameters": solver_parameters,
         }
         numbered = dict(enumerate(self._drives, 1))
-        currents = {number: drive for number, drive in numbered.items() if isinstance(drive, Expr)}
+        currents = {number: drive for number, drive in numbered.items() if isinstance(drive, ufl.core.expr.Expr)}
         voltages = {number: drive.expression for number, drive in numbered.items() if isinstance(drive, Voltage)}
         patterns = {number: drive for number, drive in numbered.items() if isinstance(drive, Mapping)}
         part = BoundaryPart(space, self._boundary)
@@ -103,7 +103,7 @@ class PowerDensity:
         def moved(item: Any) -> Any:
             if isinstance(item, Voltage):
                 return Voltage(moved(item.expression))
-            return on_finer_mesh(item, finer_mesh) if isinstance(item, Expr) else item
+            return on_finer_mesh(item, finer_mesh) if isinstance(item, ufl.core.expr.Expr) else item
 
         drives = [moved(drive) for drive in self._drives]
         return PowerDensity(finer_mesh, drives, boundary=moved(self._boundary), **self._settings)

@@ -262,7 +262,6 @@ ONES, BOX = np.ones(len(DISC.points)), [-1, 1, -1, 1]
         ({"H1": ONES * np.inf}, "infinite"),
         ({"H1": ONES, "H2": ONES * 0}, "H2 .* all zero"),
         ({"H1": ONES * np.nan}, "only missing"),
-        ({"H1": -ONES}, "mostly negative"),
         ({"H1": ONES * 1j}, "complex"),
         ({"H1": ONES.astype(object)}, "pickled"),
         ({"H1": ONES[:0]}, "empty"),

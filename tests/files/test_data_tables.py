@@ -83,7 +83,6 @@ def test_columns_go_by_name(read):
         ("x,y,H1\n0,0,1\ny,x,H1\n0,1,1\n", "row 3: x is 'y'"),
         ("x,y,H1\n0,0,0\n0,1,0\n", "all zero"),
         ("x,y,H1\n0,0,\n0,1,\n", "only missing"),
-        ("x,y,H1\n0,0,-1\n0,1,-2\n1,1,0.1\n", "mostly negative"),
         ("x,y,H1\n0,5,0,5,1,5\n", "decimal points"),
         ("x\ty\tH1\n0.5\t0.5\t1,234\n", "row 2: H1 is '1,234', whose mark"),
         ("x y H1 H2\n0 0 1\n0 1 1 2\n", "row 2: 3 cells"),

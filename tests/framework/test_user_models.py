@@ -235,3 +235,16 @@ def test_unsupported_controls_and_outputs_are_refused():
     for message, model in refusals.items():
         with pytest.raises(aet.InputError, match=message):
             aet.reconstruct(model, data)
+
+
+def test_a_solver_that_fails_on_a_trial_step_is_reported():
+    calls = []
+
+    def fail_once(_):
+        calls.append(None)
+        if len(calls) == 2:
+            raise aet.SolverError("no solution this far out")
+
+    result = aet.reconstruct(*problem(eval_cb_pre=fail_once), beta=0.01)
+    assert result.converged
+    assert any("no solution this far out" in warning for warning in result.warnings)

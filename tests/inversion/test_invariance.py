@@ -84,7 +84,7 @@ def test_values_outside_the_window_have_no_effect_at_all(refine):
     space = dataset.truth.function_space()
     outside = node_positions(space)[:, 0] <= 0.1
     results = []
-    for filler, window in ((1e200, "x > 0.1"), (-3.0, "x > 0.1"), (np.nan, None)):
+    for filler, window in ((1e200, "x > 0.1"), (-np.inf, "x > 0.1"), (np.nan, None)):
         data = [fill(Function(space), np.where(outside, filler, owned(field))) for field in dataset.data]
         results.append(
             owned(aet.reconstruct(dataset.model(), data, window=window, refine=refine, iterations=8).control)

@@ -147,3 +147,10 @@ def test_the_papers_reweightings_can_stop_early():
 def test_bad_settings_are_refused(settings, cause):
     with pytest.raises(aet.InputError, match=cause):
         aet.reconstruct(small_case().model(), small_case().data, **settings)
+
+
+@pytest.mark.parametrize(("factor", "cause"), [(-1, "H2 is mostly negative"), (np.inf, "infinite")])
+def test_impossible_data_are_refused(factor, cause):
+    first, second, third = small_case().data
+    with pytest.raises(aet.InputError, match=cause):
+        aet.reconstruct(small_case().model(), [first, fill(Function(second), factor * owned(second)), third])

@@ -67,7 +67,7 @@ def test_drives_of_different_kinds_keep_their_order():
 @pytest.mark.parallel([1, 2])
 def test_a_limited_angle_balances_power_on_its_own_part():
     mesh = unit_mesh(2, 0.1)
-    model, sigma, (x, y) = aet.PowerDensity(mesh, ["y"], boundary="y > 0"), wavy(mesh), SpatialCoordinate(mesh)
+    model, sigma, y = aet.PowerDensity(mesh, ["y"], boundary="y > 0"), wavy(mesh), SpatialCoordinate(mesh)[1]
     driven = conditional(y > 0, 1, 0)
     mean = assemble(driven * y * ds) / assemble(driven * ds)
     put_in = assemble(driven * (y - mean) * model.potentials(sigma)[0] * ds)

@@ -1,4 +1,4 @@
-"""The demos of the paper, the penalties and the ball, at their quick size. Each checks numbers of its own too."""
+"""The demos of AET, at their quick size. Each checks numbers of its own too."""
 
 import runpy
 import sys
@@ -89,3 +89,20 @@ def test_all_runs_every_experiment(demo, monkeypatch):
     demo("paper/all.py")
     scripts = {str(path) for path in (CHECKOUT / "demos" / "paper").glob("*.py") if path.stem not in ("all", "setting")}
     assert set(started) == scripts
+
+
+@pytest.mark.parallel([1, 2])
+def test_tank(demo):
+    assert demo("tank.py", "tank")["error"] < 0.08
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_smaller_angle_costs_accuracy(demo):
+    errors = demo("limited_angle.py", "limited_angle")["errors"]
+    assert errors["25%"] > 1.5 * errors["100%"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_modelling_the_blur_pays(demo):
+    errors = demo("blur.py", "blur")["errors"]
+    assert errors["blur modelled"] < 0.7 * errors["blur ignored"]

@@ -1,0 +1,39 @@
+"""Imports point down the layout only."""
+
+import ast
+from importlib.util import resolve_name
+
+import pytest
+from support import CHECKOUT
+
+PACKAGE = CHECKOUT / "aet_firedrake"
+# From the top down. "" stands for the modules at the package's top level.
+LAYERS = ["cli", "", "report", "files", "synthetic", "physics", "inversion", "core"]
+MODULES = sorted(path.relative_to(CHECKOUT) for path in PACKAGE.rglob("*.py") if path.name != "__main__.py")
+
+
+def depth(module):
+    name = (module.split(".") + [""])[1]
+    return LAYERS.index(name if (PACKAGE / name).is_dir() else "")
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse((CHECKOUT / path).read_text())):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), ".".join(path.parent.parts))
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_import_points_up(layer):
+    paths = [path for path in MODULES if "/".join(path.parent.parts[1:]) == layer]
+    ours = [(str(path), name) for path in paths for name in imports_of(path) if name.startswith("aet_firedrake")]
+    assert ours
+    assert [(path, name) for path, name in ours if depth(name) < LAYERS.index(layer)] == []
+
+
+def test_the_demos_import_only_the_package_itself():
+    demos = [path.relative_to(CHECKOUT) for path in (CHECKOUT / "demos").rglob("*.py")]
+    assert {name for path in demos for name in imports_of(path) if name.startswith("aet_firedrake")} == {"aet_firedrake"}

@@ -1,0 +1,49 @@
+"""Every `sh` and `python` block of the manual runs, page by page, in an empty folder. Slow ones are marked `text`."""
+
+import re
+import shlex
+
+import matplotlib
+import pytest
+from firedrake.adjoint import set_working_tape
+from support import CHECKOUT, run
+
+from aet_firedrake.cli.main import main
+
+PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name)
+
+
+@pages_with("sh")
+def test_the_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "run").symlink_to(CHECKOUT / "run")
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["aet"]:
+            assert main(words[1:]) == 0, line
+        elif words and "scripts/test" not in words:  # that one is running now
+            run("bash", "-c", line, cwd=tmp_path)
+
+
+@pages_with("python")
+def test_the_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("Agg")
+    names = {"__name__": "__main__"}
+    with set_working_tape():
+        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    assert names["result"].converged
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,53 @@
+"""The names, signatures and flags that programs rely on. public_names.txt may only ever gain lines or arguments."""
+
+import argparse
+import dataclasses
+import inspect
+from pathlib import Path
+
+from support import CHECKOUT
+
+import aet_firedrake as aet
+from aet_firedrake.cli.arguments import build_parser
+from aet_firedrake.inversion.derivative_check import DerivativeCheck
+from aet_firedrake.inversion.state import Iteration, StopReason, Trial
+
+# Programs receive these and never make them.
+RETURNED = (aet.Dataset, aet.Result, DerivativeCheck, Iteration, Trial)
+
+
+def arguments(function):
+    signature = inspect.signature(function)
+    plain = [
+        one.replace(annotation=one.empty, default="COMM_WORLD" if one.name == "comm" else one.default)
+        for one in signature.parameters.values()
+    ]
+    return str(inspect.Signature(plain))
+
+
+def lines_of(thing):
+    made_by_users = thing not in RETURNED and not (inspect.isclass(thing) and issubclass(thing, Exception))
+    yield thing.__name__ + (arguments(thing) if made_by_users else "")
+    if inspect.isclass(thing) and not issubclass(thing, Exception):
+        members = {field.name for field in dataclasses.fields(thing)} if dataclasses.is_dataclass(thing) else set()
+        for name in sorted(members | {name for name in dir(thing) if not name.startswith("_")}):
+            member = getattr(thing, name, None)
+            yield f"{thing.__name__}.{name}" + (arguments(member) if inspect.isfunction(member) else "")
+
+
+def interface():
+    for thing in [*(getattr(aet, name) for name in aet.__all__), DerivativeCheck, Iteration, Trial]:
+        yield from lines_of(thing)
+    yield from (f"StopReason.{reason.name} = {reason}" for reason in StopReason)
+    (commands,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        yield from sorted(f"aet {name} {flag}" for action in parser._actions for flag in action.option_strings)
+
+
+def test_the_interface_is_the_released_one():
+    assert list(interface()) == Path(__file__).with_name("public_names.txt").read_text().splitlines()
+
+
+def test_the_manual_lists_every_name():
+    page = (CHECKOUT / "docs" / "api.md").read_text()
+    assert [name for name in aet.__all__ if f"`{name}" not in page] == []
