@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import compile_form
 from pyop2 import op2
@@ -22,6 +23,7 @@ def suits_cell_assembly(form: ufl.Form) -> bool:
     return (
         not other_meshes
         and not mesh.extruded
+        and not any(space.boundary_set for space in spaces)
         and all((one.integral_type(), one.subdomain_id()) == ("cell", "everywhere") for one in form.integrals())
         and all(
             not space.value_shape and len(space) == 1 and space.ufl_element().family() != "Real" for space in spaces
@@ -36,16 +38,26 @@ def _needs_only_coordinates(kernel: Any) -> bool:
     return bool(coordinates) and not any(other_geometry)
 
 
-class CellAssembler:
-    def __init__(self, form: ufl.Form) -> None:
-        mesh, (test, trial) = form.ufl_domain(), (argument.function_space() for argument in form.arguments())
+class _Pattern:
+    """What all matrices between two spaces share: PETSc's permutation, and the array for the cells' matrices."""
+
+    def __init__(self, test: WithGeometry, trial: WithGeometry) -> None:
         rows, columns = (space.dof_dset.lgmap.indices[space.cell_node_map().values] for space in (test, trial))
-        self.matrix = PETSc.Mat().create(mesh.comm)
+        self.matrix = PETSc.Mat().create(test.comm)
         self.matrix.setSizes([space.dof_dset.layout_vec.getSizes() for space in (test, trial)])
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(np.repeat(rows, columns.shape[1]), np.tile(columns, rows.shape[1]).ravel())
+        self.entries = op2.Dat(test.mesh().cell_set ** (rows.shape[1], columns.shape[1]))
 
-        self._entries = op2.Dat(mesh.cell_set ** (rows.shape[1], columns.shape[1]))
+
+class CellAssembler:
+    def __init__(self, form: ufl.Form) -> None:
+        mesh, (test, trial) = form.ufl_domain(), (argument.function_space() for argument in form.arguments())
+        # Kept with the mesh. A weak cache could expire on one rank before another, and leave it waiting.
+        patterns, key = mesh.topological._shared_data_cache["aet_patterns"], (test.ufl_element(), trial.ufl_element())
+        if key not in patterns:
+            patterns[key] = _Pattern(test, trial)
+        self.matrix, self._entries = patterns[key].matrix.duplicate(), patterns[key].entries
         kernel = compile_form(form, "form")[0].kinfo
         fields = [mesh.coordinates, *(form.coefficients()[index] for index, _ in kernel.coefficient_numbers)]
         constants = [extract_firedrake_constants(form)[index] for index in kernel.constant_numbers]

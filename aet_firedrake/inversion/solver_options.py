@@ -16,7 +16,12 @@ SMALL_CHOLESKY: Options = {
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_mat_ordering_type": "nd",
 }
-SUPERNODAL_CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+SUPERNODAL_CHOLESKY: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_nmethods": 3,  # so that it tries METIS's ordering too
+}
 PARALLEL_CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 PIVOTED_LU: Options = {
     "ksp_type": "preonly",

@@ -36,4 +36,6 @@ def test_no_import_points_up(layer):
 
 def test_the_demos_import_only_the_package_itself():
     demos = [path.relative_to(CHECKOUT) for path in (CHECKOUT / "demos").rglob("*.py")]
-    assert {name for path in demos for name in imports_of(path) if name.startswith("aet_firedrake")} == {"aet_firedrake"}
+    assert {name for path in demos for name in imports_of(path) if name.startswith("aet_firedrake")} == {
+        "aet_firedrake"
+    }
