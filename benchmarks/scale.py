@@ -13,7 +13,7 @@ from aet_firedrake.files.meshes import read_mesh
 # Phantom, cell size, and the numbers of ranks.
 CASES = {
     "2d": [("shapes", size, (1,)) for size in (0.047, 0.0236, 0.0119, 0.0074, 0.0037)],
-    "2d-large": [("shapes", 0.0027, (1, 2))],
+    "2d-large": [("shapes", 0.0027, (2,))],
     "3d": [("spheres", size, (1,)) for size in (0.08, 0.056)],
     "3d-large": [("spheres", 0.0251, (1, 2))],
     "quick": [("shapes", 0.2, (1,))],

@@ -15,8 +15,10 @@ from .solver_options import Options
 from .state import State, Step, StopReason
 from .terms import Reweighting, lengths
 
+# The flexible form keeps its directions orthogonal. Plain CG amplifies rounding a millionfold where data are missing.
 PRECONDITIONED_CG: Options = {
-    "ksp_type": "cg",
+    "ksp_type": "fcg",
+    "ksp_fcg_truncation_type": "standard",
     "ksp_max_it": 15,
     "ksp_rtol": 0.3,
     "ksp_atol": 0.0,

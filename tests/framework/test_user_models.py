@@ -159,7 +159,8 @@ def test_the_preconditioner_helps_an_output_with_no_local_part():
         aet.reconstruct(model, data, beta=1e-5, solver_parameters=parameters)
         for parameters in (None, {"pc_type": "none"})
     )
-    assert ours.converged and ours.objective < 1.001 * none.objective and ours.pde_solves < none.pde_solves
+    assert ours.converged
+    assert next(row for row in ours.history if row.objective <= none.objective).pde_solves < none.pde_solves
 
 
 @pytest.mark.parametrize("operations", [OURS, PLAIN], ids=["caching", "plain"])

@@ -8,7 +8,7 @@ from firedrake import Constant, SpatialCoordinate, assemble, conditional, dx, ex
 import aet_firedrake as aet
 
 CORE, SHELL, RADIUS = 2.0, 0.5, 0.5
-SIZES = {2: (0.1, 0.05, 0.025, 0.0125), 3: (0.2, 0.14, 0.1, 0.07)}
+SIZES = {2: (0.1, 0.05, 0.025, 0.0125), 3: (0.14, 0.1, 0.07, 0.05)}
 
 
 def two_layers(mesh):
