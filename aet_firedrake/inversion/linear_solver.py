@@ -51,8 +51,10 @@ class LinearSolver:
     It works on a scaled copy, because the pivot tolerances of PETSc and MUMPS are absolute.
     """
 
-    def __init__(self, space: WithGeometry, name: str, parameters: Options | None, options_prefix: str) -> None:
-        self.name = name
+    def __init__(
+        self, space: WithGeometry, name: str, parameters: Options | None, options_prefix: str, loads: int = 1
+    ) -> None:
+        self.name, self._loads = name, loads
         self.solves = 0
         self._space = space
         self._parameters = flatten_parameters(parameters or {})
@@ -138,6 +140,7 @@ class LinearSolver:
             space.mesh().topological_dimension,
             space.dim(),
             comm.size,
+            self._loads,
             definite=self._definite,
             scalar=space.value_size == 1,
         )

@@ -84,7 +84,7 @@ class SolveBlock(CachingBlock):
         if self._singular:
             # A compatible load leaves any one equation redundant, so its unknown can be held at zero.
             self._fixed = np.arange(int(self._jacobian.first_row == 0 and owned(first.state).size > 0))
-        self.solver = LinearSolver(space, "the PDE", parameters, options_prefix)
+        self.solver = LinearSolver(space, "the PDE", parameters, options_prefix, len(residuals))
         self._pivoting = None if parameters else LinearSolver(space, "the PDE", PIVOTED_LU, options_prefix)
         self._newton = None
         if not first.is_linear:

@@ -5,8 +5,10 @@ from typing import Any
 Options = dict[str, Any]
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
-LARGEST_FACTORISED = {1: 10**9, 2: 1_500_000, 3: 12_000}
+LARGEST_FACTORISED = {1: 10**9, 2: 30_000, 3: 12_000}
 LARGEST_FACTORISED_IN_PARALLEL = {1: 10**9, 2: 20_000, 3: 12_000}
+# On one rank in the plane the two are close, and many loads for each matrix tip the balance.
+MANY_LOADS, LARGEST_FACTORISED_FOR_MANY_LOADS = 3, {1: 10**9, 2: 1_500_000, 3: 12_000}
 # Below this, CHOLMOD's supernodes are too small to repay their overhead.
 SMALLEST_SUPERNODAL = {1: 10**9, 2: 30_000, 3: 1_000}
 
@@ -38,11 +40,13 @@ MULTIGRID: Options = {
 }
 
 
-def choose_solver(dimension: int, unknowns: int, ranks: int, *, definite: bool, scalar: bool) -> Options:
+def choose_solver(dimension: int, unknowns: int, ranks: int, loads: int, *, definite: bool, scalar: bool) -> Options:
     """`definite` means symmetric with a positive diagonal; multigrid is trusted with scalar equations only."""
     if not definite:
         return PIVOTED_LU
-    largest = LARGEST_FACTORISED if ranks == 1 else LARGEST_FACTORISED_IN_PARALLEL
+    largest = LARGEST_FACTORISED_FOR_MANY_LOADS if loads >= MANY_LOADS else LARGEST_FACTORISED
+    if ranks > 1:
+        largest = LARGEST_FACTORISED_IN_PARALLEL
     if scalar and unknowns > largest[dimension]:
         return MULTIGRID
     if ranks > 1:

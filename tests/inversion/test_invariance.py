@@ -54,7 +54,11 @@ def test_units_do_not_matter_to_l2_and_h1():
 
 @pytest.mark.parametrize(
     ("flags", "ranks", "tolerance"),
-    [([], (2,), 1e-3), (["--beta", "0.05", "--iterations", "4"], (3, 4), 1e-3), (["--method", "paper", "--beta", "0.035"], (2,), 5e-3)],
+    [
+        ([], (2,), 1e-3),
+        (["--beta", "0.05", "--iterations", "4"], (3, 4), 1e-3),
+        (["--method", "paper", "--beta", "0.035"], (2,), 5e-3),
+    ],
     ids=["default", "oversubscribed", "paper"],
 )
 def test_the_number_of_ranks_does_not_matter(tmp_path, flags, ranks, tolerance):
