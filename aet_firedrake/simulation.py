@@ -12,7 +12,7 @@ from pyadjoint import no_annotations
 
 from .core.distribution import distribute
 from .core.errors import InputError
-from .core.limits import check_cell_count
+from .core.memory import check_memory
 from .core.meshdata import Floats, MeshData
 from .core.parallel import from_root, on_root
 from .core.refinement import refinements
@@ -63,7 +63,7 @@ def simulate(
     text = None if phantom is None else str(phantom)
     if mesh is None:
         mesh = "ball" if text == "spheres" or from_root(comm, lambda: image_dimension(text)) == 3 else "disc"
-    fine_size = _fine_size(str(mesh), size) if mesh in _DEFAULT_SIZE else None
+    fine_size = _fine_size(str(mesh), size, comm) if mesh in _DEFAULT_SIZE else None
     coarse: Any = on_root(comm, lambda: _mesh(mesh, size, count))
     dimension, cells = from_root(comm, lambda: (coarse.dimension, len(coarse.cells)))
     experiment = replace(experiment, drives=experiment.drives or _DEFAULT_DRIVES[dimension])
@@ -73,7 +73,7 @@ def simulate(
 
     times = 2 if cells * 4**dimension <= _COMFORTABLE_CELLS / 4 else 1
     if fine_size is None:
-        check_cell_count(cells * 2 ** (dimension * times), "refining the mesh for the solve", "use a coarser mesh")
+        check_memory(comm, cells * 2 ** (dimension * times), "refining the mesh for the solve", "use a coarser mesh")
     boundaries, shared = boundaries_of(coarse, comm), distribute(in_metres(coarse, experiment), comm)
     build_model(experiment, shared, boundaries)  # refuses bad drives before the finer mesh is made
     if fine_size is None:
@@ -98,12 +98,13 @@ def simulate(
     return dataset
 
 
-def _fine_size(name: str, size: float | None) -> float:
+def _fine_size(name: str, size: float | None, comm: MPI.Comm) -> float:
     """The cell size of the unrelated disc or ball that is solved on."""
     dimension, size = 2 if name == "disc" else 3, _DEFAULT_SIZE[name] if size is None else size
     cells = estimated_cells(dimension, size)
     finer = float(np.clip((_COMFORTABLE_CELLS / cells) ** (1 / dimension), _LEAST_FINER, _FINER[dimension]))
-    check_cell_count(cells * finer**dimension, f"the size {size:g}, made finer for the solve,", "choose a larger size")
+    cause = f"the size {size:g}, made finer for the solve,"
+    check_memory(comm, cells * finer**dimension, cause, "choose a larger size")
     return size / finer
 
 

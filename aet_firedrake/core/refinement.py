@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from .errors import InputError
 from .fields import fill, owned
 from .limits import MAX_REFINEMENTS, check_cell_count
+from .memory import check_memory
 from .parallel import total
 
 _HIERARCHY_NOTES = ("__level_info__", "hierarchy_")
@@ -28,9 +29,11 @@ def check_refinement(cells: float, dimension: int, times: int) -> None:
 @no_annotations
 def refinements(mesh: Any, times: int) -> list[Any]:
     """The mesh and its refinements, coarsest first."""
-    check_refinement(total(mesh.comm, mesh.cell_set.size)[0], mesh.topological_dimension, times)
+    cells, dimension = total(mesh.comm, mesh.cell_set.size)[0], mesh.topological_dimension
+    check_refinement(cells, dimension, times)
     if not times:
         return [mesh]
+    check_memory(mesh.comm, cells * 2 ** (dimension * times), f"refining {times} times", "refine fewer times")
     meshes = list(MeshHierarchy(mesh, times))
     # The hierarchy takes its coordinates from the file, and would miss a mesh that was scaled or moved since.
     for coarse, fine in zip(meshes, meshes[1:], strict=False):
