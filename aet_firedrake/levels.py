@@ -22,7 +22,7 @@ from .physics.diagnosis import check_signs, warnings_about_fields
 from .physics.experiment import Voltage
 from .physics.first_guess import best_constant
 from .physics.model import PowerDensity
-from .physics.singularities import unresolved
+from .physics.singularities import Singularities
 
 # Data near singularities are left out only if this share of them remains.
 _LEAST_KEPT = 0.5
@@ -101,6 +101,7 @@ class AcoustoElectricModel(TapedModel):
             raise InputError(f"the bounds are {low:g} and {high:g}, but a conductivity is positive; raise them")
         super().__init__(model.functional, data, window, settings)
         self._models = [model]
+        self._doubts: list[str] = []
         check_signs(self.data)
         if model._has_electrodes:
             self._leave_out_singularities(model)
@@ -128,12 +129,15 @@ class AcoustoElectricModel(TapedModel):
         return self._output_at(np.ones_like(self._original_control))
 
     def warnings(self) -> list[str]:
-        return warnings_about_fields(self._models[-1].mesh, self._models[-1]._taped_potentials())
+        return warnings_about_fields(self._models[-1].mesh, self._models[-1]._taped_potentials()) + self._doubts
 
     def _leave_out_singularities(self, model: PowerDensity) -> None:
         problem = self.problem_on(0)
-        problem.model.evaluate(self.first_guess(problem))
-        marks = interpolated(unresolved(model.mesh, model._taped_potentials()), self.data.function_space())
+        uniform = fill(Function(self.space), self.first_guess(problem))
+        problem.model.evaluate(owned(uniform))
+        singularities = Singularities(uniform, model._taped_potentials(), self.data)
+        self._doubts = singularities.warnings()
+        marks = interpolated(singularities.marks, self.data.function_space())
         resolved = fill(Function(marks.function_space()), np.where(owned(marks) > 0.5, np.nan, owned(self.data)))
         if self._count(resolved) >= _LEAST_KEPT * self._count(self.data):
             self.data = resolved

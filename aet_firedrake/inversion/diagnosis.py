@@ -34,6 +34,8 @@ def warnings_for(problem: Problem, state: State, data: Function, fit: Function) 
             f"The residual is far above the noise: its smooth part is {smooth:.1%} of the data, and its noise "
             f"{rough:.1%}. Check the model, above all the drives and their order, and that β is not too large."
         )
+    if rough > 1:
+        warnings.append(f"The noise is {rough:.2g} times the size of the fitted data, and may hide all detail.")
     return warnings
 
 

@@ -37,6 +37,8 @@ _DUAL_SHARE = 0.8
 # It stops when the decrease and the step are both small, or the decrease alone is negligible.
 _SMALL_DECREASE, _SMALL_STEP, _NEGLIGIBLE_DECREASE = 3e-4, 6e-4, 2e-6
 _ARMIJO, _MAX_HALVINGS, _MAX_LOG_STEP = 1e-4, 12, 1.5
+# Noise can pull a positive control towards zero without end, until the model is singular. Relative to its mean.
+_LEAST_POSITIVE = 1e-8
 # Iterative PDE solves: the value's and the gradient's tolerance follow the last step; the curvature's need not.
 _VALUE_TOLERANCE, _GRADIENT_TOLERANCE, _CURVATURE_TOLERANCE = (1e-3, 1e-4), (0.1, 1e-2), 3e-2
 
@@ -155,6 +157,7 @@ class GaussNewton:
         """A positive control moves along its logarithm, which keeps it positive and suits high contrast."""
         if self._problem.is_positive:
             moved = control * np.exp(np.clip(step / control, -_MAX_LOG_STEP, _MAX_LOG_STEP))
+            np.maximum(moved, np.minimum(control, _LEAST_POSITIVE * self._problem.mean_size(control)), out=moved)
         else:
             moved = control + step
         return np.clip(moved, *self._problem.bounds)

@@ -1,34 +1,65 @@
 """Where the mesh cannot follow the power density: around electrodes, at whose edges it is singular.
 
-The error there is far above the noise, and to fit it would bend the conductivity everywhere.
+Where the error there is above the noise, to fit it would bend the conductivity everywhere.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 from firedrake import Function, FunctionSpace
+from mpi4py import MPI
 
-from ..core.fields import columns, fill, node_volumes, on_vertices, vector_space
+from ..core.fields import columns, fill, neighbour_means, node_volumes, on_vertices, owned, vector_space
+from ..core.meshdata import Floats
 from ..core.parallel import total
-from .conduction import Expr
+from .conduction import Expr, power_densities
 
-# The largest jump between cells that is tolerated, over the drive's typical power density.
-_LARGEST_JUMP = 0.2
+# The largest jump between cells that is tolerated: over the drive's typical power density, or else over the typical
+# roughness of its data. The second is about two standard deviations of independent noise.
+_LARGEST_JUMP, _LARGEST_JUMP_IN_NOISE = 0.2, 3.5
+# With more of the power unseen than this, a shunt there can make up for a wrong level elsewhere.
+_MOST_UNSEEN_POWER = 0.9
 
 
-def unresolved(mesh: object, potentials: Sequence[Expr]) -> Function:
-    """For the potentials in a uniform body: 1 at the vertices where a drive's power density jumps too much, else 0.
+class Singularities:
+    """Found from the potentials in a uniform body.
 
-    Each drive has its own, so the others still tell the conductivity beside a driven electrode.
+    `marks` is 1 at the vertices where a drive's power density jumps too much, and else 0. Each drive has its own,
+    so the others still tell the conductivity beside a driven electrode.
     """
-    cells = vector_space(FunctionSpace(mesh, "DG", 0), len(potentials))
-    densities = Function(cells).interpolate(ufl.as_vector([ufl.inner(ufl.grad(u), ufl.grad(u)) for u in potentials]))
-    values, volumes = columns(densities), node_volumes(cells)
-    typical = np.full(len(potentials), np.inf)
+
+    def __init__(self, conductivity: Function, potentials: Sequence[Expr], data: Function) -> None:
+        comm = data.comm
+        cells = vector_space(FunctionSpace(conductivity.function_space().mesh(), "DG", 0), len(potentials))
+        densities = columns(Function(cells).interpolate(power_densities(conductivity, potentials)))
+        typical = _typical(comm, densities, node_volumes(cells))
+        relative = densities / typical
+        means, squares = (on_vertices(fill(Function(cells), (relative**power).ravel())) for power in (1, 2))
+        largest = np.maximum(_LARGEST_JUMP, _LARGEST_JUMP_IN_NOISE * _roughness(on_vertices(data)) / typical)
+        marked = columns(squares) - columns(means) ** 2 > largest**2
+        self.marks = fill(squares, marked.ravel())
+        powers = node_volumes(means.function_space())[:, None] * columns(means)
+        self._unseen = float(min(total(comm, *(powers * marked).sum(axis=0)) / total(comm, *powers.sum(axis=0))))
+
+    def warnings(self) -> list[str]:
+        if self._unseen <= _MOST_UNSEEN_POWER:
+            return []
+        return [
+            f"Each drive spends {self._unseen:.0%} or more of its power where the mesh cannot follow it, so the level "
+            "of the conductivity is uncertain. Add drives between electrodes that lie far apart."
+        ]
+
+
+def _roughness(data: Function) -> Floats:
+    space = data.function_space()
+    differences = np.abs(owned(data) - neighbour_means(data)).reshape(-1, space.block_size)
+    return _typical(data.comm, differences, node_volumes(space))
+
+
+def _typical(comm: MPI.Comm, values: Floats, volumes: Floats) -> Floats:
+    """The mean of each column, with its peaks capped and its gaps left out."""
+    present = total(comm, *(volumes @ ~np.isnan(values)))
+    values, typical = np.nan_to_num(values), np.full(values.shape[1], np.inf)
     for _ in range(5):
-        *sums, volume = total(cells.comm, *(volumes @ np.minimum(values, 4 * typical)), volumes.sum())
-        typical = np.array(sums) / volume
-    relative = values / typical
-    means, mean_squares = (on_vertices(fill(Function(cells), (relative**power).ravel())) for power in (1, 2))
-    return fill(means, (columns(mean_squares) - columns(means) ** 2).ravel() > _LARGEST_JUMP**2)
+        typical = total(comm, *(volumes @ np.minimum(values, 4 * typical))) / np.where(present, present, 1)
+    return typical

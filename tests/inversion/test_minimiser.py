@@ -154,3 +154,9 @@ def test_impossible_data_are_refused(factor, cause):
     first, second, third = small_case().data
     with pytest.raises(aet.InputError, match=cause):
         aet.reconstruct(small_case().model(), [first, fill(Function(second), factor * owned(second)), third])
+
+
+def test_negative_noise_cannot_pull_the_conductivity_to_zero():
+    dataset = small_case(size=0.15, noise=3)
+    sigma = owned(aet.reconstruct(dataset.model(), dataset.data, beta=1e-3).control)
+    assert 3e-9 < sigma.min() / sigma.mean() < 1e-6

@@ -34,3 +34,15 @@ def test_much_on_a_bound():
 @pytest.mark.parametrize(("drives", "warning"), [(["x"], "single drive"), (["x", "x+0.1*y"], "nearly parallel")])
 def test_drives_that_cannot_determine_the_conductivity(drives, warning):
     assert warning in warnings(aet.simulate("shapes", drives, size=0.15, noise=0.01))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("apart", "is_uncertain"), [(1, True), (8, False)])
+def test_only_adjacent_electrodes_leave_the_level_uncertain(apart, is_uncertain):
+    drives = [{f"electrode_{number}": 1e-3, f"electrode_{number + apart}": -1e-3} for number in (1, 3, 5, 7)]
+    dataset = aet.simulate("shapes", drives, size=0.08, electrodes=16, contact_impedance=1e-3, noise=0)
+    assert ("level of the conductivity" in warnings(dataset, beta=1e-8, iterations=1)) == is_uncertain
+
+
+def test_noise_that_drowns_the_data():
+    assert "may hide all detail" in warnings(small_case(noise=3), beta=10)
