@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from .errors import InputError
 from .fields import node_keys, node_positions, pulled_inward
-from .memory import check_memory
+from .memory import check_memory, free_dropped_meshes
 from .meshdata import Floats, MeshData
 from .parallel import on_root, total
 
@@ -31,6 +31,7 @@ def distribute(whole: MeshData | None, comm: MPI.Comm) -> Any:
     if cells < comm.size:
         raise too_few
     check_memory(comm, cells, "the mesh", "use a coarser mesh")
+    free_dropped_meshes(cells)
     plex = plex_from_cell_list(dimension, whole and whole.cells, whole and whole.points, comm)
     plex.createLabel(FACE_SETS_LABEL)
     plex.createLabel(CELL_SETS_LABEL)

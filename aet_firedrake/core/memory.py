@@ -1,5 +1,6 @@
-"""Meshes that cannot fit in the memory at hand are refused before they are made."""
+"""Room for a new mesh: those that cannot fit are refused, and old ones are freed."""
 
+import gc
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,17 @@ from .limits import check_cell_count
 # Less than any run takes, so that none that would fit is refused.
 _LEAST_BYTES_PER_CELL = 2000
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_CELLS_WORTH_FREEING = 10_000
+_cells_since_freeing = 0.0
+
+
+def free_dropped_meshes(new_cells: float) -> None:
+    """Firedrake's meshes hold reference cycles, which Python leaves for dozens of meshes, however large."""
+    global _cells_since_freeing
+    if _cells_since_freeing > _CELLS_WORTH_FREEING:
+        gc.collect()
+        _cells_since_freeing = 0
+    _cells_since_freeing += new_cells
 
 
 def check_memory(comm: MPI.Comm, cells: float, cause: str, remedy: str) -> None:

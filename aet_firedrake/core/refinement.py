@@ -14,7 +14,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from .errors import InputError
 from .fields import fill, owned
 from .limits import MAX_REFINEMENTS, check_cell_count
-from .memory import check_memory
+from .memory import check_memory, free_dropped_meshes
 from .parallel import total
 
 _HIERARCHY_NOTES = ("__level_info__", "hierarchy_")
@@ -33,7 +33,9 @@ def refinements(mesh: Any, times: int) -> list[Any]:
     check_refinement(cells, dimension, times)
     if not times:
         return [mesh]
-    check_memory(mesh.comm, cells * 2 ** (dimension * times), f"refining {times} times", "refine fewer times")
+    finest_cells = cells * 2 ** (dimension * times)
+    check_memory(mesh.comm, finest_cells, f"refining {times} times", "refine fewer times")
+    free_dropped_meshes(finest_cells)
     meshes = list(MeshHierarchy(mesh, times))
     # The hierarchy takes its coordinates from the file, and would miss a mesh that was scaled or moved since.
     for coarse, fine in zip(meshes, meshes[1:], strict=False):

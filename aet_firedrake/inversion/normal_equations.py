@@ -1,5 +1,8 @@
 """The weighted normal equations (H'* W H' + K + δ) κ = b, as a matrix-free PETSc Mat under a KSP."""
 
+from types import SimpleNamespace
+from weakref import proxy
+
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
@@ -14,8 +17,6 @@ _OUT_OF_ITERATIONS = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
 
 
 class _Operator:
-    """The context of the Mat. It holds no reference to the KSP, so that both can be freed."""
-
     def __init__(self, model: Linearisation) -> None:
         self.model = model
         self.weights: Floats
@@ -23,7 +24,7 @@ class _Operator:
         self.shift = 0.0
         self.fixed: Indices | None = None
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.stiffness.mult(x, y)
         image = y.array
         image += self.model.adjoint(self.weights, self.model.tangent(x.array_r))
@@ -33,12 +34,18 @@ class _Operator:
             image[self.fixed] = 0
 
 
-class _Preconditioner:
-    def __init__(self, solver: LinearSolver) -> None:
-        self.solver = solver
+def _contexts(operator: _Operator, solver: LinearSolver) -> tuple[SimpleNamespace, SimpleNamespace]:
+    """Those of the Mat and the PC.
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.solver.solve(x.array_r[None])[0]
+    They refer to nothing strongly. On several ranks PETSc frees them in a clean-up of its garbage, and never frees
+    the objects that become garbage during one.
+    """
+    operator, solver = proxy(operator), proxy(solver)
+
+    def apply(_: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = solver.solve(x.array_r[None])[0]
+
+    return SimpleNamespace(mult=lambda _, x, y: operator.mult(x, y)), SimpleNamespace(apply=apply)
 
 
 class NormalEquations:
@@ -52,9 +59,10 @@ class NormalEquations:
         }
         self.preconditioner = LinearSolver(space, "the preconditioner", inner, prefix + _PRECONDITIONER)
         self._operator = _Operator(model)
+        product, preconditioning = _contexts(self._operator, self.preconditioner)
         layout = space.dof_dset.layout_vec
         self._step, self._load = layout.duplicate(), layout.duplicate()
-        matrix = PETSc.Mat().createPython((layout.getSizes(),) * 2, self._operator, comm=layout.comm)
+        matrix = PETSc.Mat().createPython((layout.getSizes(),) * 2, product, comm=layout.comm)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._ksp = PETSc.KSP().create(layout.comm)
         self._ksp.setOperators(matrix.setUp())
@@ -65,7 +73,7 @@ class NormalEquations:
             raise InputError(f"PETSc refuses the solver parameters: {last_line(error)}") from error
         self.is_preconditioned = self._ksp.getPC().getType() == "python"
         if self.is_preconditioned:
-            self._ksp.getPC().setPythonContext(_Preconditioner(self.preconditioner))
+            self._ksp.getPC().setPythonContext(preconditioning)
 
     def update(
         self, weights: Floats, stiffness: PETSc.Mat, *, shift: float = 0.0, fixed: Indices | None = None

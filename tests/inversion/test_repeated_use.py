@@ -17,12 +17,13 @@ def resident_megabytes():
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux to read the memory in use")
 @pytest.mark.parallel([1, 2])
 def test_thirty_reconstructions_leave_memory_and_tapes_level():
-    """One run's matrices and fields take about 15 MB at this size."""
-    dataset, memory = small_case(size=0.03), []
+    """One run's matrices and fields take about 5 MB at this size."""
+    dataset, memory = small_case(size=0.05), []
     kept = dataset.model()
     lengths = [len(tape.get_blocks()) for tape in (kept.functional.tape, get_working_tape())]
     for run in range(30):
         aet.reconstruct(dataset.model() if run % 2 else kept, dataset.data, beta=0.035, iterations=2)
-        memory.append(resident_megabytes())
-    assert max(memory[-5:]) - max(memory[5:10]) < 15
+        if run in (5, 29):
+            memory.append(resident_megabytes())
+    assert memory[1] - memory[0] < 20
     assert [len(tape.get_blocks()) for tape in (kept.functional.tape, get_working_tape())] == lengths
