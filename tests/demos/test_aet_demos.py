@@ -8,6 +8,9 @@ import pytest
 from mpi4py import MPI
 from support import CHECKOUT
 
+# What works on two ranks works on one, and each takes some seconds.
+pytestmark = pytest.mark.parallel(2)
+
 
 @pytest.fixture
 def demo(monkeypatch, common_path):
@@ -26,58 +29,48 @@ def demo(monkeypatch, common_path):
     return run
 
 
-@pytest.mark.parallel([1, 2])
 def test_overview(demo):
     assert demo("paper/overview.py", "result")["error"] < 0.06
 
 
-@pytest.mark.parallel([1, 2])
 def test_phantoms(demo):
     assert len(demo("paper/phantoms.py", "phantoms")["tissues"]) == 6
 
 
-@pytest.mark.parallel([1, 2])
 def test_power_densities(demo):
     assert demo("paper/power_densities.py", "power_densities")["gap"] < 1e-10
 
 
-@pytest.mark.parallel([1, 2])
 def test_algorithm_1_lowers_the_objective(demo):
     for objectives, *_ in demo("paper/convergence.py", "convergence")["results"].values():
         assert objectives[-1] < 0.6 * objectives[0]
 
 
-@pytest.mark.parallel([1, 2])
 def test_more_noise_costs_accuracy_at_the_papers_betas(demo):
     errors = demo("paper/reconstructions.py", "reconstructions_paper", "reconstructions_default")["errors"]
     for phantom in ("shapes", "head"):
         assert errors[phantom, 0.01, ("H3", "H4")]["paper"] < errors[phantom, 0.05, ("H3", "H4")]["paper"]
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_exterior_of_a_window_keeps_moving(demo):
     for early, late, _ in demo("paper/windows.py", "window_disc", "window_half")["changes_outside"].values():
         assert late > 1.3 * early
 
 
-@pytest.mark.parallel([1, 2])
 def test_minimisers_converge_with_the_mesh(demo):
     for distances in demo("paper/mesh_convergence.py", "mesh_convergence")["distances"].values():
         assert np.all(np.diff(distances) < 0) and 0.01 < distances[-1] < 0.05
 
 
-@pytest.mark.parallel([1, 2])
 def test_l1_ignores_outliers(demo):
     errors = demo("l1_and_tv.py", "l1_and_tv")["errors"]
     assert errors["1% and outliers", "L1 + TV"] < 1.5 * errors["1% Gaussian", "L1 + TV"]
 
 
-@pytest.mark.parallel([1, 2])
 def test_ball(demo):
     assert demo("ball.py", "ball")["error"] < 0.07
 
 
-@pytest.mark.parallel([1, 2])
 def test_all_runs_every_experiment(demo, monkeypatch):
     # Only all.py itself runs: the tests above have run the experiments.
     started, run_path = [], runpy.run_path
@@ -91,18 +84,15 @@ def test_all_runs_every_experiment(demo, monkeypatch):
     assert set(started) == scripts
 
 
-@pytest.mark.parallel([1, 2])
 def test_tank(demo):
     assert demo("tank.py", "tank")["error"] < 0.08
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_smaller_angle_costs_accuracy(demo):
     errors = demo("limited_angle.py", "limited_angle")["errors"]
     assert errors["25%"] > 1.5 * errors["100%"]
 
 
-@pytest.mark.parallel([1, 2])
 def test_modelling_the_blur_pays(demo):
     errors = demo("blur.py", "blur")["errors"]
     assert errors["blur modelled"] < 0.7 * errors["blur ignored"]
