@@ -25,7 +25,7 @@ class CachingBlock(Block):
         self.copies = {field: fill(_like(field), owned(field)) for field in inputs}
         self._spaces = [result.function_space() for result in results]
         self._sources: list[Function] = []
-        self._buffers: dict[tuple[str, int], Function] = {}
+        self._buffers: dict[tuple[int, bool], Function] = {}
 
     def compute(self) -> Sequence[Floats]:
         """The values of the outputs for the values in `copies`."""
@@ -77,7 +77,7 @@ class CachingBlock(Block):
         self._catch_up()
         for index, (output, change) in enumerate(zip(self.get_outputs(), self.tangent(directions), strict=True)):
             if not isinstance(change, Function):
-                change = fill(self._buffer("tangent", index, self._spaces[index]), change)
+                change = fill(self._buffer(index, self._spaces[index], dual=False), change)
             output.add_tlm_output(change)
 
     @no_annotations
@@ -95,7 +95,7 @@ class CachingBlock(Block):
         for index in wanted:
             variable, copy = variables[index], self._inputs[index]
             dual = duals[copy] if variable.adj_value is None else duals[copy] + owned(variable.adj_value)
-            variable.adj_value = fill(self._buffer("adjoint", index, copy.function_space().dual()), dual)
+            variable.adj_value = fill(self._buffer(index, copy.function_space(), dual=True), dual)
 
     def evaluate_hessian(self, markings: bool = False) -> None:
         if not markings or any(variable.is_control_dependent for variable in self.get_dependencies()):
@@ -118,10 +118,10 @@ class CachingBlock(Block):
         if any(saved is not source for saved, source in zip(self._saved_inputs(), self._sources, strict=True)):
             self._reload()
 
-    def _buffer(self, sweep: str, index: int, space: Any) -> Function:
-        if (sweep, index) not in self._buffers:
-            self._buffers[sweep, index] = Function(space)
-        return self._buffers[sweep, index]
+    def _buffer(self, index: int, space: Any, *, dual: bool) -> Function:
+        if (index, dual) not in self._buffers:
+            self._buffers[index, dual] = Function(space.dual() if dual else space)
+        return self._buffers[index, dual]
 
     @staticmethod
     def _refuse_moving_mesh(moving: bool) -> None:
