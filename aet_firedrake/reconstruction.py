@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
-from firedrake.petsc import PETSc
 from pyadjoint import ReducedFunctional, no_annotations
 
 from .core.fields import fill, on_vertices, owned, signature
@@ -85,8 +84,6 @@ def invert(
     """`named_settings` are compared by name when a run resumes, in place of `settings`. `afresh` replaces the file."""
     levels = (AcoustoElectricModel if isinstance(model, PowerDensity) else TapedModel)(model, data, window, settings)
     comm = levels.space.mesh().comm
-    # On several ranks, PETSc frees what earlier runs dropped only when all of them ask it to.
-    PETSc.garbage_cleanup(comm)
     guess = None if first_guess is None else levels.checked_guess(first_guess)
     file = None
 

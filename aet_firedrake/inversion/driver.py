@@ -9,6 +9,7 @@ from time import perf_counter
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 
 from ..core.errors import SolverError
 from ..core.fields import fill, owned
@@ -128,6 +129,8 @@ class Driver:
         misfit, regulariser = self.problem.terms(self.point).tolist()
         if not np.isfinite(misfit + regulariser):
             raise SolverError(f"the objective is not finite after iteration {state.iteration}; set bounds")
+        # On several ranks, PETSc frees what was dropped, in this run or an earlier one, only when all ask it to.
+        PETSc.garbage_cleanup(self.problem.comm)
         paused = perf_counter()
         state.history.append(
             Iteration(
