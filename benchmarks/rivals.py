@@ -157,8 +157,11 @@ def _tao(value_and_gradient, start, bounds, watch):
     tao.solve(x)
 
 
-def algorithm_one(data, first_guess, beta, most_seconds):
-    """The last row of its history and its last iterate, with Firedrake's own blocks under the paper's method."""
+def algorithm_one(data, first_guess, beta, target, most_seconds):
+    """The last row of its history and its last iterate, with Firedrake's own blocks under the paper's method.
+
+    It ends early once its objective is at or below the target, or its time is up.
+    """
     model, last = taped(plain_power_densities, first_guess), []
     aet.reconstruct(
         model, data, beta=beta, iterations=1, method=aet.PaperMethod(reweightings=1, cg_steps=1)
@@ -166,7 +169,7 @@ def algorithm_one(data, first_guess, beta, most_seconds):
 
     def keep(row, control):
         last[:] = row, control
-        if row.seconds > most_seconds:
+        if row.objective <= target or row.seconds > most_seconds:
             raise Finished
 
     with suppress(Finished):

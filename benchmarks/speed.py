@@ -82,9 +82,11 @@ def power_densities(name, flags):
     ours = Runs(model, data, beta=BETA)
     start = aet.reconstruct(model, data, beta=BETA, iterations=0).control
 
-    last, control = algorithm_one(data, start, BETA, most_seconds)
+    # Our method stops a little above the minimum, so a race can go no lower than its final objective.
+    finish = ours.result.objective
+    last, control = algorithm_one(data, start, BETA, finish, most_seconds)
     paper = Arrival(f"Algorithm 1, {last.iteration} iterations", last.seconds, control)
-    target = NEAR_THE_MINIMUM * ours.result.objective
+    target = NEAR_THE_MINIMUM * finish
     quasi_newton = best_quasi_newton(
         plain_power_densities,
         fd.as_vector(data),
@@ -97,7 +99,7 @@ def power_densities(name, flags):
         most_seconds=most_seconds / 6,
     )
     races = [
-        compared(name, paper, last.objective, ours, dataset.truth, most_seconds),
+        compared(name, paper, max(last.objective, finish), ours, dataset.truth, most_seconds),
         compared(name, quasi_newton, target, ours, dataset.truth, most_seconds / 6),
     ]
     floor, result = median(ours.floors), ours.result
@@ -114,7 +116,8 @@ def users_model(name, flags):
     ours = Runs(caching, data, **settings)
     plain = taped(lambda control: demo.forward(control, fd.solve, plain_observe), start)
     aet.reconstruct(plain, data, iterations=1, **settings)  # compiles
-    slow = aet.reconstruct(plain, data, **settings)
+    iterates = []
+    slow = aet.reconstruct(plain, data, callback=lambda _, control: iterates.append(control), **settings)
     target = NEAR_THE_MINIMUM * ours.result.objective
     quasi_newton = best_quasi_newton(
         lambda control, observe: demo.forward(control, fd.solve, observe),
@@ -127,8 +130,9 @@ def users_model(name, flags):
         has_arrived=judge(caching, data, beta, target, demo.MISFIT),
         most_seconds=most_seconds,
     )
-    seconds = next(row.seconds for row in slow.history if row.objective <= target)
-    uncached = Arrival("the default method", seconds, ours.arrival(target).control)
+    uncached = Arrival("the default method")
+    if row := next((row for row in slow.history if row.objective <= target), None):
+        uncached = Arrival(uncached.method, row.seconds, iterates[row.iteration])
     return [compared(name, rival, target, ours, truth, most_seconds) for rival in (uncached, quasi_newton)]
 
 
