@@ -6,7 +6,8 @@ fingerprint() {
     if command -v sha256sum >/dev/null; then sha256sum; else shasum -a 256; fi | cut -c1-12
 }
 
-AET_HOME=${AET_HOME:-${XDG_CACHE_HOME:-$HOME/.cache}/aet_firedrake}
+# Exported, because importing Firedrake sets XDG_CACHE_HOME, which would send a nested ./run elsewhere.
+export AET_HOME=${AET_HOME:-${XDG_CACHE_HOME:-$HOME/.cache}/aet_firedrake}
 BUILT_ENVIRONMENT=$AET_HOME/firedrake-$(fingerprint <"$SCRIPTS/recipe.sh")
 
 packages_stamp() {

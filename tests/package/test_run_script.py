@@ -16,6 +16,14 @@ def test_a_second_clone_shares_the_environment_and_runs_its_own_code(tmp_path):
     assert (done.stdout, done.stderr) == ("aet of the second clone\n", "")
 
 
+def test_a_nested_run_keeps_the_environment_when_the_cache_folder_has_moved(tmp_path):
+    print_prefix = "python", "-c", "import sys; print(sys.prefix)"
+    outer = run(CHECKOUT / "run", *print_prefix)
+    nested = run(CHECKOUT / "run", "env", f"XDG_CACHE_HOME={tmp_path}", CHECKOUT / "run", *print_prefix)
+    assert (nested.stdout, nested.stderr) == (outer.stdout, "")
+    assert not (tmp_path / "aet_firedrake").exists()
+
+
 def test_a_firedrake_that_is_importable_is_found():
     assert run(sys.executable, CHECKOUT / "scripts" / "find_firedrake.py").stdout.endswith("firedrake/__init__.py\n")
     assert run(sys.executable, "-S", CHECKOUT / "scripts" / "find_firedrake.py").stdout == ""
