@@ -33,12 +33,12 @@ MODELS = {
 class Runs:
     """The default method, run several times after one run that compiles its kernels."""
 
-    def __init__(self, model, data, **settings):
+    def __init__(self, model, data, repeats=REPEATS, **settings):
         self._iterates, self.results, self.floors = [], [], []
         self.result = aet.reconstruct(
             model, data, callback=lambda _, control: self._iterates.append(control), **settings
         )
-        for _ in range(REPEATS):
+        for _ in range(repeats):
             before = floor_seconds()
             self.results.append(aet.reconstruct(model, data, **settings))
             self.floors.append(floor_seconds() - before)
@@ -46,9 +46,8 @@ class Runs:
 
     def arrival(self, target):
         index = next(row.iteration for row in self.result.history if row.objective <= target)
-        return Arrival(
-            "default", median(result.history[index].seconds for result in self.results), self._iterates[index]
-        )
+        seconds = median(result.history[index].seconds for result in self.results)
+        return Arrival("the default method", seconds, self._iterates[index])
 
 
 def floor_seconds():
@@ -115,10 +114,8 @@ def users_model(name, flags):
     settings["beta"] = beta = aet.reconstruct(caching, data, **settings).beta
     ours = Runs(caching, data, **settings)
     plain = taped(lambda control: demo.forward(control, fd.solve, plain_observe), start)
-    aet.reconstruct(plain, data, iterations=1, **settings)  # compiles
-    iterates = []
-    slow = aet.reconstruct(plain, data, callback=lambda _, control: iterates.append(control), **settings)
     target = NEAR_THE_MINIMUM * ours.result.objective
+    uncached = Runs(plain, data, repeats=1, **settings).arrival(target)
     quasi_newton = best_quasi_newton(
         lambda control, observe: demo.forward(control, fd.solve, observe),
         data,
@@ -130,9 +127,6 @@ def users_model(name, flags):
         has_arrived=judge(caching, data, beta, target, demo.MISFIT),
         most_seconds=most_seconds,
     )
-    uncached = Arrival("the default method")
-    if row := next((row for row in slow.history if row.objective <= target), None):
-        uncached = Arrival(uncached.method, row.seconds, iterates[row.iteration])
     return [compared(name, rival, target, ours, truth, most_seconds) for rival in (uncached, quasi_newton)]
 
 
