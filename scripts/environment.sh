@@ -48,6 +48,7 @@ export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_po
 configure_built_environment() {
     unset PYTHONHOME PETSC_DIR PETSC_ARCH OPAL_PREFIX OMPI_FC OMPI_{C,CPP,CXX,FC,LD}FLAGS
     export PYTHONNOUSERSITE=1
+    unset PYTHONDONTWRITEBYTECODE # which many containers set, and which would compile the package anew for each command
     if [ "$(uname -s)" = Darwin ]; then
         export OMPI_CC=clang OMPI_CXX=clang++ SDKROOT=${SDKROOT:-$(xcrun --show-sdk-path)}
         return

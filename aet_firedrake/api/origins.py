@@ -73,9 +73,13 @@ class GlobalMesh:
         """With all that pictures need on rank 0."""
         return self
 
+    def shared_out(self) -> MeshGeometry:
+        """A Firedrake mesh in metres, to solve on and no more."""
+        return distribute(self._in_metres(), self.comm)
+
     def distribute(self) -> MeshGeometry:
-        """A Firedrake mesh in metres, which `global_mesh_of` knows from now on."""
-        mesh = self._shared_out(self.apply(lambda arrays: replace(arrays, points=arrays.points * self.metres)))
+        """Such a mesh, which `global_mesh_of` knows from now on."""
+        mesh = self.shared_out()
         self._numbering(mesh, "nodes")  # now, while the nodes are where the input had them
         _GLOBAL_MESHES[mesh.coordinates] = self
         return mesh
@@ -110,8 +114,8 @@ class GlobalMesh:
         else:
             self.apply(lambda arrays: write_vtu(path, arrays))
 
-    def _shared_out(self, arrays: MeshData) -> MeshGeometry:
-        return distribute(arrays, self.comm)
+    def _in_metres(self) -> MeshData:
+        return self.apply(lambda arrays: replace(arrays, points=arrays.points * self.metres))
 
     def _numbering(self, mesh: MeshGeometry, place: Place) -> Numbering:
         if place not in self._numberings:

@@ -1,6 +1,7 @@
 """The one entry point of the inversion: a model and data in, a Result out."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -154,14 +155,15 @@ def _run(
         show(progress_line(state, levels.settings.refine))
 
     driver = Driver(levels, guess, after_iteration)
-    if file and restart and not restart.afresh and (saved := file.saved_state()):
-        if file.began_in_format == 1:  # such a run weighed all data alike, and continues as it began
-            levels.observations[0].weights = None
-        driver.resume(saved.level, lambda problem: file.load_arrays(problem, saved))
-        file.check_model(driver.problem, driver.point, driver.state)
-    else:
-        driver.start()
-    driver.run()
+    with closing(file) if file else nullcontext():
+        if file and restart and not restart.afresh and (saved := file.saved_state()):
+            if file.began_in_format == 1:  # such a run weighed all data alike, and continues as it began
+                levels.observations[0].weights = None
+            driver.resume(saved.level, lambda problem: file.load_arrays(problem, saved))
+            file.check_model(driver.problem, driver.point, driver.state)
+        else:
+            driver.start()
+        driver.run()
     return driver
 
 

@@ -49,6 +49,8 @@ _FINER = {2: 0.0236 / 0.0093, 3: 1.7}
 # Past this many cells that factor shrinks, though not below _LEAST_FINER, and a file's mesh is refined only once.
 _COMFORTABLE_CELLS = 1_000_000
 _LEAST_FINER = 1.2
+# Firedrake builds a mesh of so many cells in about two seconds.
+_QUICK_CELLS = 100_000
 
 
 @no_annotations
@@ -147,17 +149,17 @@ def simulate(
         if transducers is not None:
             sources = coarse.from_root(lambda body: around(body, coarse.metres, transducers, pulse_width, len(drives)))
 
-        times = 2 if cells * 4**dimension <= _COMFORTABLE_CELLS / 4 else 1
         if fine_size is None:
-            check_memory(
-                comm, cells * 2 ** (dimension * times), "refining the mesh for the solve", "use a coarser mesh"
-            )
-        shared = coarse.with_arrays(lambda same: same).distribute()
-        build_model(experiment, shared, boundaries)  # refuses bad drives before the finer mesh is made
+            times = 2 if cells * 4**dimension <= _COMFORTABLE_CELLS / 4 else 1
+            cause = "refining the mesh for the solve"
+            check_memory(comm, cells * 2 ** (dimension * times), cause, "use a coarser mesh")
+        if fine_size is None or cells < _QUICK_CELLS:
+            shared = coarse.shared_out()
+            build_model(experiment, shared, boundaries)  # refuses bad drives before the finer mesh is made
         if fine_size is None:
             fine = refinements(shared, times)[-1]
         else:
-            fine = _global_mesh(mesh, fine_size, count, length_unit, comm).distribute()
+            fine = _global_mesh(mesh, fine_size, count, length_unit, comm).shared_out()
         model = build_model(experiment, fine, boundaries)
         points = coarse.apply(lambda arrays: arrays.points)
         exact, densities, sigma = sample_power_densities(model, phantom_on, points, coarse.metres)

@@ -73,7 +73,8 @@ class SplitMesh(GlobalMesh):
     def _content_hash(self) -> str:
         return content_hash(self._path, self.comm)
 
-    def _shared_out(self, arrays: MeshData) -> MeshGeometry:
+    def shared_out(self) -> MeshGeometry:
+        arrays = self._in_metres()
         mesh = load_pieces(self._path, arrays, self.metres, self.comm)
         keys = global_keys(arrays, self._piece.nodes.summed)
         self._numberings["nodes"] = Numbering(space_at(mesh, "nodes"), keys, self._sharers)

@@ -1,5 +1,6 @@
 """The entry point: parse, run one command, and turn a failure into one line and an exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from threading import current_thread, main_thread
+from types import ModuleType
 
 from ..core.errors import InputError, SolverError
 from ..core.startup import require_firedrake
@@ -33,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # NumPy warns of the overflows in bad input just before that input is refused, in one line.
         with _plain_interrupts(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            command = import_module(f".{arguments.command}", __package__)
+            command = _imported(arguments.command)
             if current_thread() is main_thread():
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc has just made a closed pipe abort the run
             command.run(arguments)
@@ -52,6 +54,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         sys.argv = own_arguments
     return 0
+
+
+def _imported(command: str) -> ModuleType:
+    """Firedrake's modules make half a million objects that live until the end. Searching them takes a second."""
+    is_own_process = gc.isenabled() and "firedrake" not in sys.modules
+    if is_own_process:
+        gc.disable()
+    try:
+        return import_module(f".{command}", __package__)
+    finally:
+        if is_own_process:
+            gc.freeze()
+            gc.enable()
 
 
 @contextmanager

@@ -38,7 +38,7 @@ def determinacy(problem: Problem, point: Point, state: State, given: Sequence[Un
     @cache
     def pulls(local: bool) -> list[Floats]:
         with solving_to(_TOLERANCE):
-            return [problem.adjoint(roots, problem.random_signs(draw), local=local) for draw in range(_PROBES)]
+            return [problem.adjoint(roots, signs, local=local) for signs in problem.random_signs(_PROBES)]
 
     fields: list[Function | None] = []
     for index, (unknown, target) in enumerate(zip(problem.unknowns, given, strict=False)):

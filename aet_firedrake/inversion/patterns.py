@@ -1,9 +1,12 @@
 """Test patterns over a set of points, which are the same in any units and on any number of ranks."""
 
+from collections.abc import Iterator
+from itertools import count
+
 import numpy as np
 from mpi4py import MPI
 
-from ..core.array_types import Floats
+from ..core.array_types import Floats, Indices
 from ..core.parallel import extremes
 
 
@@ -15,15 +18,18 @@ def in_unit_box(comm: MPI.Comm, positions: Floats) -> Floats:
 
 def random_numbers(comm: MPI.Comm, positions: Floats, draw: int = 0) -> Floats:
     """A number in [0, 1) for each point, as if random."""
-    scaled = in_unit_box(comm, positions) + np.sqrt([2, 3, 5][: positions.shape[1]])
-    # Continuous in the position, so that rounding moves no number far; curved, so that no grid resonates.
-    return (scaled**2 @ np.sqrt([7, 11, 13][: positions.shape[1]]) * (331 + 97 * draw)) % 1
+    return _drawn(_seeds(comm, positions), draw)
 
 
 def noise(comm: MPI.Comm, positions: Floats, components: int, first_draw: int = 0) -> Floats:
     """(points, components) numbers between -1 and 1."""
-    draws = range(first_draw, first_draw + components)
-    return 2 * np.column_stack([random_numbers(comm, positions, one) for one in draws]) - 1
+    return next(noises(comm, positions, components, first_draw))
+
+
+def noises(comm: MPI.Comm, positions: Floats, components: int, first_draw: int = 0) -> Iterator[Floats]:
+    """Ever new `noise`."""
+    seeds = _seeds(comm, positions)[:, None]
+    return (2 * _drawn(seeds, draw + np.arange(components)) - 1 for draw in count(first_draw, components))
 
 
 def wave(comm: MPI.Comm, positions: Floats, components: int, number: float = 0) -> Floats:
@@ -31,3 +37,15 @@ def wave(comm: MPI.Comm, positions: Floats, components: int, number: float = 0) 
     numbers = number + np.arange(components) / components
     vectors = numbers + np.array([3.1, 4.7, 2.3])[: positions.shape[1], None]
     return np.sin(in_unit_box(comm, positions) @ vectors + numbers + 1)
+
+
+def _seeds(comm: MPI.Comm, positions: Floats) -> Floats:
+    """Continuous in the position, so that rounding moves no number far; curved, so that no grid resonates."""
+    scaled = in_unit_box(comm, positions) + np.sqrt([2, 3, 5][: positions.shape[1]])
+    return scaled**2 @ np.sqrt([7, 11, 13][: positions.shape[1]])
+
+
+def _drawn(seeds: Floats, draws: Indices | int) -> Floats:
+    numbers = seeds * (331 + 97 * draws)
+    numbers -= np.floor(numbers)
+    return numbers

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from math import prod
+from operator import call
 from pathlib import Path
 from typing import TypeVar
 
@@ -33,8 +34,12 @@ def write_in_parallel(
     header: str,
     arrays: Mapping[str, np.ndarray],
     attributes: Mapping[str, Mapping[str, np.generic]] | None = None,
+    finish: Callable[[Callable[[], None]], object] = call,
 ) -> None:
-    """Rank 0 lays the file out, and then each rank writes its own rows into the gaps, so no array is gathered."""
+    """Rank 0 lays the file out, and then each rank writes its own rows into the gaps, so no array is gathered.
+
+    On rank 0, `finish` is given the task that waits for the disk and then renames the file.
+    """
     counts = np.array(comm.allgather([len(values) for values in arrays.values()]))
     kinds = {name: "<f8" if values.dtype.kind == "f" else "<i8" for name, values in arrays.items()}
 
@@ -53,8 +58,9 @@ def write_in_parallel(
             for name, offset, before in zip(arrays, offsets, counts[: comm.rank].sum(axis=0), strict=True):
                 file.seek(offset + 8 * int(before) * prod(arrays[name].shape[1:]))
                 file.write(np.ascontiguousarray(arrays[name], dtype=kinds[name]).ravel().data)
-            file.flush()
-            os.fsync(file.fileno())
+            if MPI.Get_processor_name() != machine:  # rank 0 flushes all that its own machine wrote
+                file.flush()
+                os.fsync(file.fileno())
 
     def checked(task: Callable[[], T]) -> T:
         try:
@@ -62,7 +68,8 @@ def write_in_parallel(
         except OSError as error:
             raise cannot_write(path, error) from error
 
+    machine = comm.bcast(MPI.Get_processor_name())
     with ExitStack() as renaming:
         temporary, offsets = from_root(comm, lambda: checked(lay_out))
         collectively(comm, lambda: checked(write_rows))
-        on_root(comm, renaming.close)
+        on_root(comm, lambda: finish(renaming.pop_all().close))

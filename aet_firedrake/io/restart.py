@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
 from time import monotonic
@@ -14,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ..core.array_types import Floats, Json
 from ..core.errors import InputError
-from ..core.parallel import collectively, from_root, total
+from ..core.parallel import collectively, from_root, on_root, total
 from ..inversion.objective.problem import Point, Problem
 from ..inversion.signatures import Signatures, changed
 from ..inversion.state import Iteration, Scales, Stage, State, StopReason, Trial
@@ -47,6 +48,13 @@ class RestartFile:
         self._written = -np.inf
         self._signed: tuple[Problem, Signatures] | None = None
         self._header: Json = {}
+        # Waiting for the disk is most of a save, so the next iteration does not.
+        self._flusher = ThreadPoolExecutor(1)
+        self._flushing: Future[None] | None = None
+
+    def close(self) -> None:
+        """Let a save that is under way end. This does not communicate, so it is safe after any error."""
+        self._flusher.shutdown()
 
     @property
     def began_in_format(self) -> int:
@@ -95,7 +103,16 @@ class RestartFile:
         due = monotonic() - self._written >= _SECONDS_BETWEEN_WRITES or state.stop_reason is not None
         if self._comm.bcast(due):
             self._written = monotonic()
+            self._wait()
             self._save(problem, point, state)
+            if state.stop_reason or len(state.history) == 1:
+                self._wait()
+
+    def _wait(self) -> None:
+        on_root(self._comm, lambda: self._flushing and self._flushing.result())
+
+    def _flush_meanwhile(self, task: Callable[[], None]) -> None:
+        self._flushing = self._flusher.submit(task)
 
     def _save(self, problem: Problem, point: Point, state: State) -> None:
         arrays: dict[str, Floats] = {}
@@ -112,7 +129,7 @@ class RestartFile:
         signatures = self._signatures(problem, state)
         header = {"format": FORMAT_VERSION, "began_in_format": self.began_in_format, "settings": self._settings}
         header |= {"inputs": signatures.of_inputs, "model": signatures.at(point, state), "state": numbers}
-        write_in_parallel(self._path, self._comm, json.dumps(header), arrays)
+        write_in_parallel(self._path, self._comm, json.dumps(header), arrays, finish=self._flush_meanwhile)
 
     def _signatures(self, problem: Problem, state: State) -> Signatures:
         if self._signed is None or self._signed[0] is not problem:

@@ -18,6 +18,7 @@ from pyadjoint import no_annotations
 from ufl import dx, inner
 
 from ..core.array_types import Floats
+from .meshdata import centroids
 
 
 def owned(field: Function) -> Floats:
@@ -118,8 +119,10 @@ def node_keys(space: WithGeometry) -> Floats:
     """
     if is_number(space) or is_points(space.mesh()):
         return node_positions(space)
-    centroids = cell_corners(space.mesh()).mean(axis=1)
-    sums = sum_to_nodes(space, np.column_stack([centroids, np.ones(len(centroids))]))
+    coordinates = space.mesh().coordinates
+    points = coordinates.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
+    centres = centroids(points, coordinates.cell_node_map().values)
+    sums = sum_to_nodes(space, np.column_stack([centres, np.ones(len(centres))]))
     return pulled_inward(node_positions(space), sums[:, :-1] / sums[:, -1:])
 
 

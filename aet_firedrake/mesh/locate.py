@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..core.array_types import Floats, Indices
 from .facets import facets_of
-from .meshdata import MeshData
+from .meshdata import MeshData, centroids
 
 ROUNDING = 1e-10  # in barycentric coordinates, so the same at every scale
 _INWARD = 1e-6  # of the way to the cell's centre
@@ -76,16 +76,14 @@ class _SimplexSearch:
 
     def __init__(self, points: Floats, simplices: Indices) -> None:
         self.points, self.simplices = points, simplices
-        centroids = np.empty((len(simplices), points.shape[1]))
-        self.radii = np.empty(len(simplices))
-        for start in range(0, len(simplices), BATCH):
-            part = slice(start, start + BATCH)
-            corners = points[simplices[part]]
-            centroids[part] = corners.mean(axis=1)
-            self.radii[part] = 1.0001 * np.linalg.norm(corners - centroids[part, None], axis=2).max(axis=1)
+        centres, squares = centroids(points, simplices), np.zeros(len(simplices))
+        for corner in simplices.T:
+            offsets = points.take(corner, axis=0) - centres
+            np.maximum(squares, np.einsum("ij,ij->i", offsets, offsets), out=squares)
+        self.radii = 1.0001 * np.sqrt(squares)
         octaves = np.log2(self.radii.max() / self.radii).astype(int)
         groups = sorted((np.flatnonzero(octaves == octave) for octave in np.unique(octaves)), key=len, reverse=True)
-        self.groups = [(members, KDTree(centroids[members], balanced_tree=False)) for members in groups]
+        self.groups = [(members, KDTree(centres[members], balanced_tree=False)) for members in groups]
 
     def nearest(
         self, points: Floats, measure: Measure, reach: float, guess: bool = False

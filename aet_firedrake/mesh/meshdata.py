@@ -1,7 +1,7 @@
 """A whole mesh and its fields as plain arrays, held by one process."""
 
 from dataclasses import dataclass, field
-from math import factorial
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -13,11 +13,18 @@ Place = Literal["nodes", "cells", "corners"]
 _SAME_VALUE = 1e-6  # relative: copies of a value may differ by the rounding of single precision
 
 
+def centroids(points: Floats, simplices: Indices) -> Floats:
+    """Corner by corner, since NumPy is slow to average along a short axis."""
+    return reduce(np.add, (points.take(corner, axis=0) for corner in simplices.T)) / simplices.shape[1]
+
+
 def signed_volumes(points: Floats, cells: Indices) -> Floats:
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
-    if edges.shape[1:] == (2, 2):  # NumPy's determinant takes several times as long
-        return (edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
-    return np.linalg.det(edges) / factorial(points.shape[1])
+    """Written out, since NumPy's determinant takes several times as long."""
+    corners = points.T.take(cells.T, axis=1)
+    first, second, *third = np.moveaxis(corners[:, 1:] - corners[:, :1], 1, 0)
+    if not third:
+        return (first[0] * second[1] - first[1] * second[0]) / 2
+    return (np.cross(first, second, axis=0) * third[0]).sum(axis=0) / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +67,7 @@ class MeshData:
         return np.abs(signed_volumes(self.points, self.cells))
 
     def centroids(self) -> Floats:
-        return self.points[self.cells].mean(axis=1)
+        return centroids(self.points, self.cells)
 
     def arrays_on(self, place: Place) -> dict[str, Floats]:
         return {"nodes": self.point_arrays, "cells": self.cell_arrays, "corners": self.corner_arrays}[place]

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from ..core.array_types import Floats, Indices
 from ..core.parallel import extremes, on_root, unbounded
 from .meshdata import MeshData
 
-_CELLS_LEFT_UNSORTED = 64  # far fewer than a rank's share
 _SKETCH_SQUARES = 600  # across a flat mesh: more than a picture in the report has pixels
 
 
@@ -54,8 +54,8 @@ class Piece:
 
 
 def as_one_piece(mesh: MeshData) -> Piece:
-    """With the cells in an order in which every run of them is compact, so that no partitioner is needed."""
-    order = _bisected(mesh.centroids(), np.arange(len(mesh.cells)))
+    """With the cells in a compact order, so that no partitioner is needed."""
+    order = compact_order(mesh)
     nodes = NodeExchange(np.arange(len(mesh.points)), len(mesh.points), MPI.COMM_SELF)
     return Piece(with_cells(mesh, order), nodes, order, mesh.nodes_of_file())
 
@@ -70,13 +70,9 @@ def with_cells(mesh: MeshData, rows: Indices) -> MeshData:
     )
 
 
-def _bisected(centroids: Floats, rows: Indices) -> Indices:
-    """Halve across the longest side, again and again."""
-    if len(rows) <= _CELLS_LEFT_UNSORTED:
-        return rows
-    own = centroids[rows]
-    halves = np.array_split(rows[np.argsort(own[:, np.ptp(own, axis=0).argmax()], kind="stable")], 2)
-    return np.concatenate([_bisected(centroids, half) for half in halves])
+def compact_order(mesh: MeshData) -> Indices:
+    """The cells, halved across the longest side again and again, so that every run of them lies close together."""
+    return KDTree(mesh.centroids()).indices
 
 
 def sketch(piece: Piece, comm: MPI.Comm) -> MeshData:

@@ -6,7 +6,7 @@ The shortcuts only save time. Where PyOP2 lacks what they need, Firedrake's publ
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from inspect import getclosurevars
 from typing import TypeVar
 from zlib import crc32
@@ -15,6 +15,7 @@ import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, MeshGeometry, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.interpolation import Interpolator, get_interpolator
+from mpi4py import MPI
 from pyadjoint import Tape, no_annotations
 from ufl.algorithms.analysis import extract_type
 
@@ -47,7 +48,17 @@ def _avoid_miscompilation() -> None:
             LinuxGnuCompiler.bugfix_cflags = property(lambda compiler: own(compiler) and (*own(compiler), flag))
 
 
+def _ask_the_compiler_once() -> None:
+    """PyOP2 starts the compiler twice to learn its version, for every kernel that it loads: 0.5 s of a run."""
+    with suppress(ImportError, AttributeError):
+        from pyop2 import compilation
+
+        ask = cache(partial(compilation.sniff_compiler, comm=MPI.COMM_SELF))
+        compilation.sniff_compiler = lambda exe, comm=MPI.COMM_WORLD: comm.bcast(None if comm.rank else ask(exe))
+
+
 _avoid_miscompilation()
+_ask_the_compiler_once()
 
 
 def count_replay(tape: Tape) -> None:

@@ -105,8 +105,8 @@ class Evidence:
         on_bound = (point.control <= controls.low) | (point.control >= controls.high)
         steps.set_curvature(state, problem.reweight(point, state.epsilons), on_bound if controls.are_bounded else None)
         roots, traces = [np.sqrt(weights) for weights in steps.equations.weights], []
-        for probe in range(min(1 + _PROBED_VALUES // self._count, _MOST_PROBES)):
-            load = problem.adjoint(roots, problem.random_signs(probe))
+        for signs in problem.random_signs(min(1 + _PROBED_VALUES // self._count, _MOST_PROBES)):
+            load = problem.adjoint(roots, signs)
             step, _ = steps.solve_thoroughly(state, load, lambda gains: len(gains) > 2 and gains[-3] > 0.99 * gains[-1])
             traces.append(total(problem.comm, *(load[one.entries] @ step[one.entries] for one in problem.unknowns)))
         return np.maximum(np.mean(traces, axis=0), 1e-6)

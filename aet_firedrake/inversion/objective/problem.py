@@ -1,6 +1,6 @@
 """The objective J = Σ misfits + Σ β · regulariser of a taped model, on one mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...core.parallel import total
 from ..controls import Controls, Unknown
 from ..data.observations import Observations
 from ..linearisation import Linearisation
-from ..patterns import noise
+from ..patterns import noises
 from ..settings import Settings
 from .penalties import TV
 from .regularisation import RegulariserTerm, regulariser_terms
@@ -97,10 +97,11 @@ class Problem:
             term.seed(*given)
         return self.model.local_adjoint() if local else self.model.adjoint()
 
-    def random_signs(self, draw: int) -> list[Floats]:
-        """Arrays like the residuals."""
-        pairs = zip(self.misfits, (one.values.shape[1] for one in self.observations), strict=True)
-        return [np.sign(noise(self.comm, term.keys, width, draw * width)).ravel() for term, width in pairs]
+    def random_signs(self, draws: int) -> Iterator[list[Floats]]:
+        """So many times, arrays like the residuals."""
+        pairs = zip(self.misfits, self.observations, strict=True)
+        sources = [noises(self.comm, term.keys, one.values.shape[1]) for term, one in pairs]
+        return ([np.sign(next(source)).ravel() for source in sources] for _ in range(draws))
 
     def gradient(self, slopes: Sequence[Floats], betas: Sequence[float]) -> Floats:
         gradient, factors = self.adjoint([term.masses for term in self.misfits], slopes), self.factors(betas)
