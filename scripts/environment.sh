@@ -65,8 +65,6 @@ configure_built_environment() {
     elif grep -qw avx2 /proc/cpuinfo; then
         export PYOP2_CFLAGS=${PYOP2_CFLAGS--march=x86-64-v3}
     fi
-    # GCC 15's loop vectoriser breaks some of Firedrake's kernels, also in programs that do not import our package.
-    [[ ${PYOP2_CFLAGS:-} == *-fno-tree-loop-vectorize* ]] || export PYOP2_CFLAGS="${PYOP2_CFLAGS:-} -fno-tree-loop-vectorize"
     # Each process spends a second on looking for a fast network, so that is left out where the kernel lists none.
     if ! compgen -G '/sys/class/infiniband/*' >/dev/null && ! compgen -G '/sys/class/cxi/*' >/dev/null; then
         export OMPI_MCA_btl=${OMPI_MCA_btl-^ofi,uct,usnic} OMPI_MCA_pml=${OMPI_MCA_pml-ob1}

@@ -3,8 +3,9 @@
 
 CONDA_PACKAGES=(
     python=3.12 'petsc=3.26.0=real*' petsc4py=3.26.0 openmpi=5.0 mpi4py=4.1.2 numpy=2.5.4 scipy=1.18.1 cython=3.3.0
-    c-compiler=2.0 cxx-compiler=2.0 fortran-compiler=2.0 make=4.4 pkg-config=0.29 pkgconfig=1.6 pybind11=3.1 rtree=1.4
-    pip=26.2 setuptools=84 wheel=0.48
+    make=4.4 pkg-config=0.29 pkgconfig=1.6 pybind11=3.1 rtree=1.4 pip=26.2 setuptools=84 wheel=0.48
+    # GCC 14. With GCC 15, kernels are right only with less optimisation, and a reconstruction takes a tenth longer.
+    c-compiler=1.11 cxx-compiler=1.11 fortran-compiler=1.11
     # PyPI's Gmsh needs system libraries, which need root. Open CASCADE would bring Qt along with VTK.
     python-gmsh=4.15.2 'occt=*=novtk*'
 )

@@ -3,7 +3,6 @@
 The shortcuts only save time. Where PyOP2 lacks what they need, Firedrake's public operations stand in.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
@@ -44,8 +43,7 @@ def _avoid_miscompilation() -> None:
         from pyop2.compilation import LinuxGnuCompiler
 
         own, flag = LinuxGnuCompiler.bugfix_cflags.fget, "-fno-tree-loop-vectorize"
-        if flag not in os.environ.get("PYOP2_CFLAGS", ""):
-            LinuxGnuCompiler.bugfix_cflags = property(lambda compiler: own(compiler) and (*own(compiler), flag))
+        LinuxGnuCompiler.bugfix_cflags = property(lambda compiler: own(compiler) and (*own(compiler), flag))
 
 
 def _ask_the_compiler_once() -> None:

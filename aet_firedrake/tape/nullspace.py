@@ -27,7 +27,7 @@ class Nullspace:
         self.is_constant = len(space) == 1 and not space.value_shape and not basis.nullspace().getVecs()
 
     def removed_from(self, rows: Floats) -> Floats:
-        return rows - total(self._comm, *(rows @ self._vectors.T)) @ self._vectors
+        return rows - total(self._comm, *(rows @ self._vectors.T)).dot(self._vectors)
 
     def holds_for(self, apply: Callable[[Floats], Floats], fixed: Indices) -> bool:
         """Whether the vectors vanish on the Dirichlet rows, and their images on the other rows."""
