@@ -1,6 +1,6 @@
 """The same data reconstructed for a range of β."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Real
@@ -15,15 +15,15 @@ from ..core.errors import InputError
 from ..core.parallel import on_root
 from ..inversion.data.given_data import Data
 from ..inversion.model import Model
-from ..inversion.settings import Settings
+from ..inversion.settings import Settings, as_list
 from ..io import result_folder
 from ..io.data.array_names import TRUTH
 from ..io.mesh_writers import write_vtu
 from .origins import controls_of, model_mesh, require_one_piece
-from .outputs import check_storable, claimed, listed, record_of
+from .outputs import check_storable, claimed, record_of
 from .provenance import trace
 from .reconstruction import reconstruct
-from .result import Result, reworded
+from .result import Result
 
 _FILES = ("sweep.csv", "sweep.json", "sweep.vtu", "sweep.png")
 _COLUMNS = ("beta", "objective", "misfit", "regulariser", "iterations")
@@ -60,7 +60,7 @@ class Sweep(list[Result]):
         Example:
             >>> aet.sweep(dataset.model(), dataset.data, [0.01, 0.1]).write("betas")
         """
-        inputs, comm = self.automatic.provenance.source.files, listed(self.automatic.control)[0].comm
+        inputs, comm = self.automatic.provenance.source.files, as_list(self.automatic.control)[0].comm
         with claimed(Path(folder), _FILES, inputs, comm, may_replace=overwrite):
             _write(self, Path(folder))
 
@@ -73,7 +73,6 @@ def sweep(
     folder: str | Path | None = None,
     overwrite: bool = False,
     progress: bool = False,
-    reword: Callable[[str], str] | None = None,
     **options: Any,
 ) -> Sweep:
     """What `aet sweep` does: reconstruct with the β that chooses itself, and then with each of `betas`.
@@ -84,7 +83,6 @@ def sweep(
         folder: If given, it is checked before the work, and written as by `Sweep.write` after it.
         overwrite: Whether to replace a sweep in that folder.
         progress: Whether to show the progress.
-        reword: As for `reconstruct_into`.
         options: Any other arguments of `reconstruct`, but `beta` and `restart`.
 
     Example:
@@ -106,7 +104,7 @@ def sweep(
         require_one_piece(model_mesh(model), "the folder of a sweep")
 
     def solved(beta: float | None, label: str) -> Result:
-        return reworded(reconstruct(model, data, beta=beta, progress=progress and label, **options), reword)
+        return reconstruct(model, data, beta=beta, progress=progress and label, **options)
 
     with nullcontext() if folder is None else claimed(Path(folder), _FILES, inputs, comm, may_replace=overwrite):
         automatic = solved(None, "automatic β")
@@ -118,7 +116,7 @@ def sweep(
 
 
 def _write(results: Sweep, folder: Path) -> None:
-    require_one_piece(listed(results.automatic.control)[0].function_space().mesh(), "the folder of a sweep")
+    require_one_piece(as_list(results.automatic.control)[0].function_space().mesh(), "the folder of a sweep")
     records = [record_of(result)[0] for result in sorted(results, key=lambda result: result.beta)]
     automatic = results.automatic.summary()
 
@@ -143,4 +141,4 @@ def _write(results: Sweep, folder: Path) -> None:
         )
         result_folder.write_rows(folder / "sweep.csv", rows)
 
-    on_root(listed(results.automatic.control)[0].comm, write)
+    on_root(as_list(results.automatic.control)[0].comm, write)

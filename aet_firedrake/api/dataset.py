@@ -53,6 +53,7 @@ class Dataset:
         samples_std: The standard deviations of `samples`, or None.
         signals: Time signals, to be reconstructed from in place of `data`; otherwise None.
         truth: The conductivity that made the data, in S/m, or None.
+        electrode_voltages: Those that `simulate` made, in volts, with a row for each drive; otherwise None.
         notes, warnings: Sentences on what reading chose or skipped, and on what is doubtful.
 
     Example:
@@ -68,10 +69,11 @@ class Dataset:
         notes, warnings = global_mesh.from_root(lambda arrays: (arrays.notes, arrays.warnings))
         self.notes, self.warnings = (*notes, *setup.notes), (*warnings, *setup.warnings)
         self.length_unit = global_mesh.length_unit or "m"
-        self._source = replace(source, notes=self.notes, warnings=self.warnings, content_hash=global_mesh.digest(_hash))
+        self._source = replace(
+            source, notes=self.notes, warnings=self.warnings, content_hash=global_mesh.digest(hash_of)
+        )
         self._place: Place = global_mesh.from_root(data_place)
         self._lender = lender
-        #: Those that `simulate` made: a row for each drive and a column for each electrode, in volts.
         self.electrode_voltages: Floats | None = None
         nodes, cells = global_mesh.sizes()
         self._summary = global_mesh.from_root(
@@ -442,7 +444,7 @@ def _file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _hash(arrays: MeshData) -> str:
+def hash_of(arrays: MeshData) -> str:
     """Of the mesh and the data as they were understood, whichever files they came from."""
     digest, data = hashlib.sha256(), np.nan_to_num(data_columns(arrays) if data_names(arrays) else (), nan=np.inf)
     for values in (arrays.points, arrays.cells, data, *arrays.boundaries.values()):

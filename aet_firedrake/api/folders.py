@@ -1,7 +1,7 @@
 """A reconstruction that keeps its work in a folder, and the way back from that folder."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from pyadjoint import ReducedFunctional, no_annotations
 
-from ..core.array_types import Floats
+from ..core.array_types import Floats, Json
 from ..core.errors import InputError
 from ..core.parallel import from_root, on_root
 from ..inversion.data.given_data import Data
@@ -30,7 +30,7 @@ from ..io.variables import load_variables
 from ..mesh.fields import fill
 from ..mesh.meshdata import MeshData
 from ..report.record import DETERMINACY, UNSHARPENED, USE
-from .dataset import read
+from .dataset import hash_of, read
 from .origins import GlobalMesh, Place, Source, controls_of, known_global_mesh, model_mesh, space_at
 from .outputs import (
     Extras,
@@ -44,7 +44,7 @@ from .outputs import (
 )
 from .provenance import OPAQUE, Provenance, Restart, trace
 from .reconstruction import reconstruct
-from .result import PLAIN, Result, reworded
+from .result import PLAIN, Result
 from .simulation import simulate
 from .split_mesh import SplitMesh
 
@@ -61,7 +61,6 @@ def reconstruct_into(
     report: bool = True,
     xdmf: bool = False,
     pixels: int | None = None,
-    reword: Callable[[str], str] | None = None,
     **options: Any,
 ) -> Result:
     """What `aet reconstruct` does: check the folder, keep a restart file in it while running, and write the result.
@@ -72,7 +71,6 @@ def reconstruct_into(
         resume: Continue an interrupted run. A finished one is read back, and gains any files now asked for.
         overwrite: Start afresh, and replace the folder's result when the run ends.
         report, xdmf, pixels: As for `Result.write`.
-        reword: Applied to each warning and note before it is stored, for a program with its own names for things.
         options: Any other arguments of `reconstruct`, but `restart`.
 
     Example:
@@ -86,6 +84,8 @@ def reconstruct_into(
         # Such a run knew neither deviations nor samples, and continues as it began.
         data, options = given.source.spread or data, options | {"std": None}
         given = _trace(model, data, options)
+    if resume:
+        given = _with_saved_hash(given, folder, mesh)
     check_storable(controls_of(model))
     if known := known_global_mesh(mesh):
         check_extras(known, pixels)
@@ -104,7 +104,7 @@ def reconstruct_into(
                 )
             return _completed(folder, extras, comm)
         restart = Restart(folder / RESTART, given.settings, afresh=overwrite)
-        result = reworded(reconstruct(model, data, restart=restart, **options), reword)
+        result = reconstruct(model, data, restart=restart, **options)
         record, stored = record_of(result)
         write_result(folder, record, stored, extras)
         return result
@@ -245,6 +245,21 @@ def _trace(model: object, data: object, options: Mapping[str, Any]) -> Provenanc
     return trace(model, data, settings.to_json(), **texts)
 
 
+def _saved_settings(folder: Path, comm: MPI.Comm) -> Json:
+    """Those of the folder's run, finished or not; none if it has none."""
+    summary = from_root(comm, lambda: result_folder.finished_summary(folder))
+    return summary["settings"] if summary else from_root(comm, lambda: saved_settings(folder / RESTART))
+
+
+def _with_saved_hash(given: Provenance, folder: Path, mesh: MeshGeometry) -> Provenance:
+    """Version 0.1.0 read no boundaries from some formats, and so knew the same data by another hash."""
+    saved, known = _saved_settings(folder, mesh.comm).get("data"), known_global_mesh(mesh)
+    differs = saved and given.settings["data"] == given.source.content_hash != saved
+    if differs and known and saved == known.digest(lambda arrays: hash_of(replace(arrays, boundaries={}))):
+        return replace(given, settings={**given.settings, "data": saved})
+    return given
+
+
 def _completed(folder: Path, asked: Extras, comm: MPI.Comm) -> Result:
     """A finished result, with the files added that are asked for and missing."""
     result = read_result(folder, comm=comm)
@@ -264,11 +279,7 @@ def _is_demo(folder: Path, comm: MPI.Comm) -> bool:
     try:
         if not from_root(comm, lambda: read_mesh(folder / _DEMO_DATA).metadata.items() >= _DEMO_MARK.items()):
             return False
-        dataset, summary = (
-            read(folder / _DEMO_DATA, comm=comm),
-            from_root(comm, lambda: result_folder.finished_summary(folder)),
-        )
-        saved = summary["settings"] if summary else from_root(comm, lambda: saved_settings(folder / RESTART))
+        dataset, saved = read(folder / _DEMO_DATA, comm=comm), _saved_settings(folder, comm)
         check_same_settings(saved, _trace(dataset.model(), dataset.data, {}).settings, folder)
     except InputError:
         return False

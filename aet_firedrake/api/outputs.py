@@ -20,6 +20,7 @@ from .. import __version__
 from ..core.array_types import Floats
 from ..core.errors import InputError
 from ..core.parallel import on_root, total, unbounded
+from ..inversion.settings import as_list
 from ..io import result_folder
 from ..io.data.array_names import TRUTH
 from ..io.data.converted import SUFFIX, write_xdmf_beside
@@ -84,7 +85,7 @@ def in_input_order(control: Function) -> Floats:
 def record_of(result: "Result") -> tuple[Record, GlobalMesh]:
     """For pictures, on rank 0; and to store, with metadata that say how `read_result` puts the controls together."""
     is_list = isinstance(result.control, list)
-    controls = listed(result.control)
+    controls = as_list(result.control)
     check_storable(controls)
     mesh = controls[0].function_space().mesh()
     global_mesh, summary = global_mesh_of(mesh), result.summary()
@@ -98,7 +99,7 @@ def record_of(result: "Result") -> tuple[Record, GlobalMesh]:
             described[-1]["value"] = in_input_order(control).tolist()
         else:
             gathered[name] = place or "nodes", control.ufl_shape, global_mesh.gather(control, place or "nodes")
-    for name, field in ((UNSHARPENED, listed(result.unsharpened)[0]), (DETERMINACY, listed(result.determinacy)[0])):
+    for name, field in ((UNSHARPENED, as_list(result.unsharpened)[0]), (DETERMINACY, as_list(result.determinacy)[0])):
         if field is not None:
             place = place_of(field) or "nodes"
             gathered[name] = place, field.ufl_shape, global_mesh.gather(field, place)
@@ -172,12 +173,8 @@ def _electrode_facets(mesh: MeshData, electrodes: Collection[int]) -> dict[str, 
 def _signal_arrays(result: "Result") -> dict[str, Floats]:
     if not (axes := result.provenance.signal_axes):
         return {}
-    arrays = {"measured": listed(result.data)[0], "fit": listed(result.fit)[0]}
+    arrays = {"measured": as_list(result.data)[0], "fit": as_list(result.fit)[0]}
     return arrays | {name: axes[name] for name in ("times", "transducers") if axes.get(name) is not None}
-
-
-def listed(control: Function | list[Function]) -> list[Function]:
-    return control if isinstance(control, list) else [control]
 
 
 def check_storable(controls: Sequence[Function]) -> None:

@@ -12,6 +12,7 @@ from firedrake.mesh import MeshGeometry
 
 from ..core.parallel import total
 from ..core.recording import Signals, digest_of
+from ..inversion.settings import as_list
 from ..mesh.symbolic import symbolic
 from ..physics.experiment import Experiment, describe
 from ..physics.power_density import PowerDensity
@@ -45,11 +46,14 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Restart:
-    """A restart file, and the settings by which it is known. `afresh` replaces it."""
+    """A restart file's path, with the settings by which the file is known. `afresh` replaces it."""
 
     path: Path
     settings: Mapping[str, Any]
     afresh: bool
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
 
 def trace(
@@ -115,7 +119,7 @@ def in_metres(text: Any, mesh: MeshGeometry, length_unit: str | None) -> Any:
 
 
 def _functions(given: object) -> list[Function]:
-    return [one for one in (given if isinstance(given, list | tuple) else [given]) if isinstance(one, Function)]
+    return [one for one in as_list(given) if isinstance(one, Function)]
 
 
 def _content_hash(fields: Sequence[Function]) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
@@ -54,7 +55,7 @@ def reconstruct(
     method: PaperMethod | None = None,
     iterations: int | None = None,
     refine: int = 0,
-    restart: str | Path | Restart | None = None,
+    restart: str | PathLike[str] | None = None,
     callback: Callback | None = None,
     solver_parameters: Options | None = None,
     options_prefix: str = "aet_",
@@ -120,7 +121,7 @@ def reconstruct(
             driver = _run(levels, first_guess, restart, callback, show)
             result = _result(levels, driver.problem, driver.point, driver.state)
             given = replace(given, beta_rule=driver.state.rule, use=levels.observations[0].shown_use())
-    return traced(result, given, restart.path if restart else None)
+    return traced(result, given, restart)
 
 
 def _with_observations(data: Data, signals: Signals, mesh: MeshGeometry, refine: int) -> Data:

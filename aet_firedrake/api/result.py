@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +10,14 @@ from firedrake import Function, assemble, dx, grad, inner, sqrt
 from pyadjoint import no_annotations
 
 from ..core.array_types import Floats
-from ..core.errors import InputError
+from ..core.errors import InputError, worded
 from ..core.parallel import extremes, total
+from ..inversion.settings import as_list
 from ..inversion.state import Iteration, StopReason, Trial
 from ..io import result_folder
 from ..mesh.fields import fill, node_volumes, owned
 from .origins import known_global_mesh, place_of
-from .outputs import Extras, claimed, in_input_order, listed, record_of, versions, write_result
+from .outputs import Extras, claimed, in_input_order, record_of, versions, write_result
 from .plotting import plot_veiled
 from .provenance import Provenance
 
@@ -107,7 +108,7 @@ class Result:
         Example:
             >>> sigma = result.to_numpy()  # S/m
         """
-        controls = listed(self.control)
+        controls = as_list(self.control)
         parts = [part for control in controls for part in (control.subfunctions if len(control.dat) > 1 else [control])]
         return [in_input_order(part) for part in parts] if len(parts) > 1 else in_input_order(parts[0])
 
@@ -136,8 +137,8 @@ class Result:
             >>> bar = plt.colorbar(result.plot(limits=(0, 1)), label="σ (S/m)")
         """
         control = self._single("plot")
-        finest = control if self.refined is None else listed(self.refined)[0]
-        return plot_veiled(finest, listed(self.determinacy)[0], axes, limits=limits)
+        finest = control if self.refined is None else as_list(self.refined)[0]
+        return plot_veiled(finest, as_list(self.determinacy)[0], axes, limits=limits)
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json, which docs/file-formats.md describes.
@@ -146,7 +147,7 @@ class Result:
             >>> result.summary()["sigma_unit"]
             'S/m'
         """
-        given, controls = self.provenance, listed(self.control)
+        given, controls = self.provenance, as_list(self.control)
         low, high = extremes(controls[0].comm, owned(controls[0])[:, None])
         truth, errors = given.source.truth, None
         if given.is_conductivity and truth is not None and truth.function_space() == controls[0].function_space():
@@ -210,25 +211,19 @@ class Result:
             write_result(folder, record, stored, extras)
 
     def _single(self, purpose: str) -> Function:
-        if len(listed(self.control)) > 1:
+        if len(as_list(self.control)) > 1:
             raise InputError(f"`{purpose}` suits one control, but there are several; work on each result.control[i]")
-        return listed(self.control)[0]
+        return as_list(self.control)[0]
 
 
-def traced(result: Result, provenance: Provenance, restart: str | Path | None) -> Result:
+def traced(result: Result, provenance: Provenance, restart: PathLike[str] | None) -> Result:
     """The result, knowing where it came from, and with what there is to say of that."""
     return replace(
         result,
-        notes=tuple(dict.fromkeys([*provenance.notes, *result.notes])),
-        warnings=tuple(dict.fromkeys([*provenance.warnings, *result.warnings])),
+        notes=worded(*provenance.notes, *result.notes),
+        warnings=worded(*provenance.warnings, *result.warnings),
         provenance=replace(provenance, restart=None if restart is None else Path(restart).absolute()),
     )
-
-
-def reworded(result: Result, reword: Callable[[str], str] | None) -> Result:
-    if reword is None:
-        return result
-    return replace(result, notes=tuple(map(reword, result.notes)), warnings=tuple(map(reword, result.warnings)))
 
 
 @no_annotations

@@ -48,7 +48,6 @@ class Inversion:
             "length_unit": dataset.length_unit,
             "overwrite": flags.overwrite,
             "progress": True,
-            "reword": with_flags,
             # Only once the run is under way, so that bad input gets its one line and no other.
             "callback": lambda row, control: self.say_once(self._early),
         }

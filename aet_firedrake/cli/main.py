@@ -13,10 +13,11 @@ from importlib import import_module
 from threading import current_thread, main_thread
 from types import ModuleType
 
-from ..core.errors import InputError, SolverError
+from ..core.errors import InputError, SolverError, worded_by
 from ..core.startup import require_firedrake
 from .arguments import parse
 from .console import is_root, say
+from .flag_names import with_flags
 
 _SOLVER_FAILURE, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _SECONDS_FOR_OTHER_RANKS = 10
@@ -38,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = _imported(arguments.command)
             if current_thread() is main_thread():
                 signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc has just made a closed pipe abort the run
-            command.run(arguments)
+            with worded_by(with_flags):
+                command.run(arguments)
     except InputError as error:
         return _fail(f"aet: error: {error}", _BAD_INPUT)
     except SolverError as error:

@@ -1,4 +1,10 @@
-"""The two ways in which a call can fail."""
+"""The two ways in which a call can fail, and how messages name its arguments."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_reword: ContextVar[Callable[[str], str]] = ContextVar("reword", default=str)
 
 
 class InputError(ValueError):
@@ -24,3 +30,18 @@ class SolverError(RuntimeError):
         ... except aet.SolverError as error:
         ...     print("try other bounds or solver_parameters:", error)
     """
+
+
+@contextmanager
+def worded_by(reword: Callable[[str], str]) -> Iterator[None]:
+    """Meanwhile, results store their notes and warnings so reworded. The command line names its flags in them."""
+    token = _reword.set(reword)
+    try:
+        yield
+    finally:
+        _reword.reset(token)
+
+
+def worded(*sentences: str) -> tuple[str, ...]:
+    """Each only once."""
+    return tuple(dict.fromkeys(map(_reword.get(), sentences)))

@@ -65,10 +65,13 @@ def warnings_for(levels: Levels, problem: Problem, state: State, fit: Fit) -> li
     for observations, residual in zip(fit.observations, fit.residuals, strict=True):
         sizes = residual_sizes(observations, residual)
         if is_suspect(sizes):
-            smooth, rough, _ = sizes.sum(axis=1) / sizes[2].sum()
+            is_overall = sizes[0].sum() > sizes[1].sum()
+            smooth, rough, size = sizes.sum(axis=1) if is_overall else sizes[:, np.argmax(sizes[0] - sizes[1])]
+            size = size or sizes[2].mean()
             warnings.append(
-                f"The residual is far above the noise: its smooth part is {smooth:.1%} of the data, and its noise "
-                f"{rough:.1%}. {levels.models[-1].explain_residual(fit)}"
+                f"The residual is far above the noise: {'' if is_overall else 'where it is worst, '}its smooth part is "
+                f"{smooth / size:.1%} of the data, and its noise {rough / size:.1%}. "
+                + levels.models[-1].explain_residual(fit)
             )
             break
         if sizes[1].sum() > sizes[2].sum() > 0:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from inspect import signature
+from itertools import product
 
 import numpy as np
 from firedrake import Cofunction, ConvergenceError, Function
@@ -14,8 +15,10 @@ from ..core.array_types import Floats
 from ..core.errors import InputError, SolverError
 from ..core.parallel import total
 from ..mesh.fields import fill, is_number, owned, writable
+from ..tape.caching_block import constants_as_taped
 from ..tape.internals import count_replay, has_checkpoint_schedule
 from ..tape.solve import SolveBlock
+from .settings import as_list
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 # A replay may differ from the taped run by what a loose iterative solver leaves.
@@ -85,14 +88,17 @@ class Linearisation:
         variable = self._functional.functional.block_variable
         taped = owned(variable.saved_output).copy()
         # Control.update moves a control's value on the tape, and leaves the output where it was.
-        for control in (self.current_control(), flat([control.control for control in self._controls])):
-            outputs = self.evaluate(control)
+        controls = self.current_control(), flat([control.control for control in self._controls])
+        # A Constant may have been changed since, which is harmless if it had one value all along the tape.
+        for is_undone, control in product((False, True), controls):
+            with constants_as_taped(self._blocks if is_undone else ()):
+                outputs = self.evaluate(control)
             with np.errstate(invalid="ignore"):
                 off, size = total(
                     self.comm, np.nansum(abs(owned(variable.saved_output) - taped)), np.nansum(abs(taped))
                 )
             if not off > _REPLAY_TOLERANCE * size or not size and off < np.finfo(float).eps:
-                self._replayed = control, outputs
+                self._replayed = None if is_undone else (control, outputs)
                 return
         fill(variable.saved_output, taped)
         raise InputError(
@@ -140,7 +146,7 @@ class Linearisation:
         if self._plain:
             return self._sweep_back(self._blocks)
         duals = self._functional.derivative(adj_input=self._seed)
-        return flat(duals if isinstance(duals, list | tuple) else [duals])
+        return flat(as_list(duals))
 
     def local_tangent(self, direction: Floats) -> list[Floats] | None:
         """C·direction, C being the derivative at fixed state. None if the output has no such part."""

@@ -15,14 +15,17 @@ from .settings import Bounds
 
 @dataclass(frozen=True)
 class Fit:
-    """How a finished run explains the data. `residuals` are model less data, like the values, and NaN where unused.
+    """How a finished run explains the data.
 
-    `refit(observations, iterations)` starts afresh on other data, and gives their fit.
+    Attributes:
+        controls, observations: Those of the run.
+        residuals: Model less data, like the values of each set of observations, and NaN where unused.
     """
 
     controls: list[Function]
     observations: list[Observations]
     residuals: list[Floats]
+    #: `refit(observations, iterations)` starts afresh on other data, and gives their fit.
     refit: Callable[[list[Observations], int], "Fit"]
 
 
@@ -40,6 +43,7 @@ class Model:
         measurements: observations that the model brings itself, by name, for the trailing parts of its output. The
             caller's data are for the other parts. They and their fit come back in `Result.measurements`.
         notes: sentences for `Result.notes`.
+        owns_tape: whether nothing else can touch the tape. It is then neither checked before a run nor put back after.
 
     Example:
         >>> import aet_firedrake as aet
@@ -54,7 +58,6 @@ class Model:
     parameters: Sequence[str] = ()
     measurements: Mapping[str, Observations] = {}
     notes: Sequence[str] = ()
-    #: A tape that the caller can see is checked before a run, and put back after it.
     owns_tape = False
 
     def __init__(self, functional: ReducedFunctional) -> None:

@@ -32,7 +32,7 @@ def each_control(given: object, count: int, name: str) -> list:
     return list(given)
 
 
-def _listed(given: object) -> list:
+def as_list(given: object) -> list:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
@@ -50,7 +50,7 @@ class Settings:
     options_prefix: str = "aet_"
 
     def __post_init__(self) -> None:
-        for beta in [] if isinstance(self.beta, str) and self.beta == "discrepancy" else _listed(self.beta):
+        for beta in [] if isinstance(self.beta, str) and self.beta == "discrepancy" else as_list(self.beta):
             if beta is not None and not (isinstance(beta, Real) and 0 <= float(beta) < np.inf):
                 raise InputError(
                     f'β is {beta}; give a finite value that is not negative, "discrepancy", or none to have it chosen'
@@ -63,7 +63,7 @@ class Settings:
             raise InputError(f"the number of iterations is {self.iterations}; give a whole number, zero or more")
         if not _is_penalty(self.misfit):
             raise InputError("the misfit must be an object with `value` and `weight`, such as L1() or L2()")
-        for one in _listed(self.regulariser):
+        for one in as_list(self.regulariser):
             if one is not None and not (_is_penalty(one) and (hasattr(one, "operand") or hasattr(one, "weak_operand"))):
                 raise InputError("the regulariser must be an object with `operand`, `value` and `weight`, such as TV()")
         if self.method is not None and not hasattr(self.method, "warm_start"):
@@ -71,7 +71,7 @@ class Settings:
 
     def _pairs(self) -> list:
         several = isinstance(self.bounds, list | tuple) and any(isinstance(one, list | tuple) for one in self.bounds)
-        return [pair for pair in (_listed(self.bounds) if several else [self.bounds]) if pair is not None]
+        return [pair for pair in (as_list(self.bounds) if several else [self.bounds]) if pair is not None]
 
     def to_json(self) -> Json:
         """All that decides the result, but for the values of fields."""

@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from ..tape.solve import solve
-from .conduction import Expr
 
 _SOLVES, _GAMMA = 3, 0.43
 

@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from firedrake import DirichletBC, Function, FunctionSpace, TestFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from ..core.array_types import Floats
 from ..core.errors import InputError
 from ..core.parallel import total
 from ..mesh.fields import owned
-from .conduction import Expr
 
 # High, so that a drive or a condition that jumps inside a facet is still placed well.
 _QUADRATURE_DEGREE = 8

@@ -1,12 +1,10 @@
 """Steady conduction, one term to a function."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import ufl
 from firedrake import Function, TestFunction, TrialFunction
-
-Expr: TypeAlias = ufl.core.expr.Expr
+from ufl.core.expr import Expr
 
 
 def conduction(conductivity: Function) -> ufl.Form:

@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from ..core.array_types import Floats
 from ..core.errors import InputError
 from ..core.parallel import total
 from ..inversion.data.observations import Observations
 from ..mesh.fields import columns, node_volumes, vector_space
-from .conduction import Expr
 
 _LEAST_ANGLE, _MUCH_OF_THE_DOMAIN = 15, 0.5
 # Inclusions of any contrast that the current can go round spend under 6% of the power in such cells, and a skull 16%.

@@ -61,7 +61,10 @@ def explain_residual(fit: Fit) -> str:
             f"{factor**0.5:.2g}: check its size and unit against the others."
         )
     if data.oscillates:
-        return "Check the speed of sound, the pulse, the transducers and the drives, and that the mesh is fine enough."
+        return (
+            "Check the speed of sound, the pulse, the transducers and the drives, that the mesh is fine enough, and "
+            "that β is not too large."
+        )
     return (
         f"It is largest for H{worst + 1}, at {shares[worst]:.1%}. Check drive {worst + 1} and the rest of the model, "
         "and that β is not too large."

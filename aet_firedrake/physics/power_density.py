@@ -12,6 +12,7 @@ from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import Control, ReducedFunctional, continue_annotation, no_annotations, set_working_tape
 from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from ..core.array_types import Floats
 from ..core.errors import InputError
@@ -27,7 +28,7 @@ from ..tape.solver_options import Options
 from ..tape.transfer import CopyBlock
 from .blur import blurred
 from .boundary import BoundaryPart
-from .conduction import Expr, conduction, power_densities
+from .conduction import conduction, power_densities
 from .coverage import check_signs, warnings_about_fields
 from .drive_faults import explain_residual
 from .electrodes.contacts import Electrodes
@@ -67,6 +68,9 @@ class PowerDensity(Model):
         boundary_conductivity: σ on the boundary, in S/m, if that is known.
         solver_parameters: PETSc's options for the PDE.
 
+    Attributes:
+        mesh, drives, electrodes: As they were understood: the drives as UFL, and the electrodes' tags in order.
+
     Example:
         >>> model = aet.PowerDensity(dataset.mesh, ["x", "y", aet.Voltage("x*y")])
         >>> power_densities = model(dataset.truth)  # W/m³, a component for each drive
@@ -97,7 +101,7 @@ class PowerDensity(Model):
         self.drives = [_as_ufl(drive, mesh) for drive in drives]
         typed = [boundary, *(drive.expression if isinstance(drive, Voltage) else drive for drive in drives)]
         self.texts = [text for text in typed if isinstance(text, str)]
-        self._boundary = symbolic(boundary, mesh) if isinstance(boundary, str | ufl.core.expr.Expr) else boundary
+        self._boundary = symbolic(boundary, mesh) if isinstance(boundary, str | Expr) else boundary
         self._settings: dict[str, Any] = {
             "electrodes": electrodes,
             "contact_impedance": contact_impedance,
@@ -110,7 +114,7 @@ class PowerDensity(Model):
             "solver_parameters": solver_parameters,
         }
         numbered = dict(enumerate(self.drives, 1))
-        currents = {number: drive for number, drive in numbered.items() if isinstance(drive, ufl.core.expr.Expr)}
+        currents = {number: drive for number, drive in numbered.items() if isinstance(drive, Expr)}
         voltages = {number: drive.expression for number, drive in numbered.items() if isinstance(drive, Voltage)}
         patterns = {number: drive for number, drive in numbered.items() if isinstance(drive, Mapping)}
         part = BoundaryPart(space, self._boundary)
@@ -194,7 +198,7 @@ class PowerDensity(Model):
         def moved(item: T) -> T:
             if isinstance(item, Voltage):
                 return cast(T, Voltage(moved(item.expression)))
-            return on_finer_mesh(item, mesh) if isinstance(item, ufl.core.expr.Expr) else item
+            return on_finer_mesh(item, mesh) if isinstance(item, Expr) else item
 
         drives = [moved(drive) for drive in self.drives]
         finer = PowerDensity(mesh, drives, boundary=moved(self._boundary), **self._settings)

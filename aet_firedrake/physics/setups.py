@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, VectorSpaceBasis
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from ..core.array_types import Floats
 from ..core.errors import InputError
@@ -15,7 +16,6 @@ from ..mesh.fields import fill, owned
 from ..tape.solve import solve
 from ..tape.solver_options import Options
 from .boundary import BoundaryPart
-from .conduction import Expr
 from .superposition import Superposition
 
 # A removed mean is worth a word from this fraction of the current's size.

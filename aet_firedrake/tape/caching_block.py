@@ -1,6 +1,7 @@
 """What the tape blocks that keep their linearisation have in common."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -37,7 +38,7 @@ class CachingBlock(Block):
         self._spaces = [result.function_space() for result in results]
         self._constants: dict[Constant, Constant] = {}
         # For each Constant, the values that it had in any block of the tape. The blocks share these sets.
-        self._taped_values: dict[Constant, set[tuple[float, ...]]] = {}
+        self.taped_values: dict[Constant, set[tuple[float, ...]]] = {}
         self._buffers: dict[tuple[int, str], Function] = {}
 
     def compute(self) -> Sequence[Floats]:
@@ -129,9 +130,9 @@ class CachingBlock(Block):
         self._is_scheduled = has_checkpoint_schedule(tape)
         self._shapes = [coordinate_checksum(mesh) for mesh in self._meshes]
         for constant in self._constants:
-            earlier = (block._taped_values for block in reversed(tape.get_blocks()) if isinstance(block, CachingBlock))
-            self._taped_values[constant] = next((one[constant] for one in earlier if constant in one), set())
-            self._taped_values[constant].add(tuple(constant.values()))
+            earlier = (block.taped_values for block in reversed(tape.get_blocks()) if isinstance(block, CachingBlock))
+            self.taped_values[constant] = next((one[constant] for one in earlier if constant in one), set())
+            self.taped_values[constant].add(tuple(constant.values()))
         tape.add_block(self)
 
     def _reload(self) -> Sequence[Floats]:
@@ -141,7 +142,7 @@ class CachingBlock(Block):
             fill(copy, _values(variable.saved_output, copy))
         # A Constant that changed while taping, such as the time, stands for the value that it had in each place.
         for constant, copy in self._constants.items():
-            if len(self._taped_values[constant]) == 1:
+            if len(self.taped_values[constant]) == 1:
                 copy.dat.data_wo[:] = constant.dat.data_ro
         return self.compute()
 
@@ -191,6 +192,22 @@ class CachingBlock(Block):
                 "solve and observe have no shape derivative, and their mesh must not move once they are taped; "
                 "tape with Firedrake's own operations"
             )
+
+
+@contextmanager
+def constants_as_taped(blocks: Iterable[Block]) -> Iterator[None]:
+    """Meanwhile, each Constant that had one value in all our blocks has that value again."""
+    taped = {
+        c: values for block in blocks if isinstance(block, CachingBlock) for c, values in block.taped_values.items()
+    }
+    latest = {constant: constant.dat.data_ro.copy() for constant, values in taped.items() if len(values) == 1}
+    try:
+        for constant in latest:
+            constant.dat.data_wo.flat = next(iter(taped[constant]))
+        yield
+    finally:
+        for constant, values in latest.items():
+            constant.dat.data_wo[:] = values
 
 
 def _values(value: Function | Constant | float | None, like: Function) -> Floats:

@@ -138,6 +138,27 @@ def test_a_tape_that_does_not_replay_is_refused_every_time():
             aet.reconstruct(model, truth(), beta=1)
 
 
+def test_a_constant_that_was_changed_after_taping_has_its_latest_value():
+    gain = Constant(1.0)
+    model = taped(lambda m: aet.observe(gain * m, nodes()), truth())
+    gain.assign(4.0)
+    for _ in range(2):
+        result = aet.reconstruct(model, truth(), beta=0, misfit=aet.L2())
+        assert owned(result.control) == pytest.approx(owned(truth()) / 4) and float(gain) == 4
+
+
+def test_a_constant_that_differs_between_our_block_and_firedrakes_is_refused():
+    gain = Constant(1.0)
+
+    def forward(m):
+        first = aet.observe(gain * m, nodes())
+        return fd.assemble(fd.interpolate(first + gain.assign(5.0) * m, nodes()))
+
+    with pytest.raises(aet.InputError, match="replaying"):
+        aet.reconstruct(taped(forward, truth()), truth(), beta=1)
+    assert float(gain) == 5
+
+
 def test_a_control_that_was_updated_is_the_first_guess():
     model = seen_in(nodes())
     model.controls[0].update(truth())

@@ -4,8 +4,10 @@ import re
 
 import pytest
 from fields import small_case
+from firedrake import Function
 
 import aet_firedrake as aet
+from aet_firedrake.mesh.fields import fill, owned
 
 
 def warnings(dataset, order=None, **settings):
@@ -40,6 +42,16 @@ def test_a_drive_of_the_wrong_size(drive, factor):
 def test_a_drive_that_is_simply_wrong():
     model = aet.PowerDensity(small_case().mesh, ["x", "y", "x*y"])
     assert "Check drive 3" in " ".join(aet.reconstruct(model, small_case().data).warnings)
+
+
+def test_the_warning_about_one_drive_among_noisy_ones_quotes_its_own_figures():
+    drives = ["x", "y", "x+y", "x-y"]
+    clean, noisy = (aet.simulate("smooth", drives, size=0.15, noise=noise) for noise in (0, 0.2))
+    data = [fill(Function(clean.data[0].function_space()), owned(field)) for field in (*noisy.data[:3], clean.data[3])]
+    data[3].dat.data[:] *= 1 + 0.3 * clean.mesh.coordinates.dat.data_ro[:, 0]
+    said = " ".join(aet.reconstruct(clean.model(), data, beta=0.1).warnings)
+    smooth, noise = re.search(r"where it is worst, its smooth part is (\S+)% .* its noise (\S+)%", said).groups()
+    assert float(smooth) > float(noise)
 
 
 def test_a_regulariser_given_as_the_misfit():

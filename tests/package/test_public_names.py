@@ -14,7 +14,9 @@ from support import CHECKOUT
 
 import aet_firedrake as aet
 from aet_firedrake.cli.arguments import build_parser
+from aet_firedrake.inversion.data.observations import Observations
 from aet_firedrake.inversion.derivative_check import DerivativeCheck
+from aet_firedrake.inversion.model import Fit
 from aet_firedrake.inversion.state import Iteration, StopReason, Trial
 
 # Programs receive these and never make them.
@@ -30,12 +32,18 @@ def arguments(function):
     return str(inspect.Signature(plain))
 
 
+def documented_attributes(owner):
+    section = inspect.getdoc(owner).partition("Attributes:")[2].partition("\n\n")[0]
+    return {name for entry in re.findall(r"^ {4}([\w, ]+): ", section, re.MULTILINE) for name in entry.split(", ")}
+
+
 def lines_of(thing):
     made_by_users = thing not in RETURNED and not (inspect.isclass(thing) and issubclass(thing, Exception))
     yield thing.__name__ + (arguments(thing) if made_by_users else "")
     if inspect.isclass(thing) and not issubclass(thing, Exception):
         fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
         members = {field.name for field in fields if field.metadata.get("public", True)}
+        members |= documented_attributes(thing)
         inherited = dir(list) if issubclass(thing, list) else ()
         for name in sorted(members | {name for name in dir(thing) if name[0] != "_" and name not in inherited}):
             member = getattr(thing, name, None)
@@ -45,6 +53,7 @@ def lines_of(thing):
 def interface():
     for thing in [*(getattr(aet, name) for name in aet.__all__), DerivativeCheck, Iteration, Trial]:
         yield from lines_of(thing)
+    yield from (f"{owner.__name__}.{name}" for owner in (Fit, Observations) for name in documented_attributes(owner))
     yield from (f"StopReason.{reason.name} = {reason}" for reason in StopReason)
     (commands,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
     for name, parser in commands.choices.items():

@@ -30,9 +30,11 @@ class Use(IntEnum):
 
 
 class Observations(ABC):
-    """This rank's data. `values`, `use` and any `weights` have a row for each of `positions`.
+    """This rank's data. A residual is multiplied by any `weights` before the misfit sees it. `has_std`: they are 1/std.
 
-    A residual is multiplied by its weight before the misfit sees it. `has_std` says that the weights are 1/std.
+    Attributes:
+        positions, values, used: Arrays with a row for each site.
+        leave_out, weigh: The methods by which a model's `screen` changes them.
     """
 
     #: Where the values belong to the nodes of a vector space, that space.

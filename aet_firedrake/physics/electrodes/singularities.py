@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake import Function, FunctionSpace
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from ...core.array_types import Floats, Mask
 from ...core.parallel import total
 from ...inversion.data.observations import Observations
 from ...mesh.fields import columns, fill, is_points, neighbour_means, node_volumes, on_vertices, owned, vector_space
-from ..conduction import Expr, power_densities
+from ..conduction import power_densities
 from ..first_guess import weighted_median
 
 # The largest jump between cells that is tolerated: over the drive's typical power density, or else over the typical
