@@ -16,9 +16,14 @@ from aet_firedrake.io.meshes.read_mesh import read_mesh
 RESUME = "reconstruct data.vtu --beta 0.03 --pixels 8 --no-report --resume -o"
 
 
-@pytest.fixture(autouse=True, params=["1"])
-def stored_files(request, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True, params=["1", "2"])
+def release(request, tmp_path, monkeypatch):
+    """Folder 1 is from version 0.1.0, and folder 2 from 0.2.0."""
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "stored" / request.param, tmp_path / "stored"))
+
+
+def only_of(folder):
+    return pytest.mark.parametrize("release", [folder], indirect=True)
 
 
 def rows(path):
@@ -60,12 +65,60 @@ def test_interrupted_run_resumes_to_the_stored_result():
         assert new[name] == pytest.approx(old[name], rel=1e-2, nan_ok=True)
 
 
+@only_of("1")
 def test_a_run_that_began_on_spread_samples_ends_on_them():
     """Version 0.1.0 spread a table to the nodes and ignored its deviations. Uninterrupted, it ended at this J."""
     drives = "--voltage x --voltage log(1+y)"
     flags = "--beta 0.01 --no-report --resume -o table/interrupted"
     aet(f"reconstruct table/table.csv --mesh table/mesh.vtu {drives} {flags}")
     assert summary("table/interrupted")["objective"] == pytest.approx(0.340509, rel=1e-3)
+
+
+@only_of("1")
+def test_a_run_resumes_on_a_mesh_whose_boundaries_were_not_read_then():
+    """Uninterrupted, version 0.1.0 ended at this J."""
+    command = "reconstruct matlab/data.npz --mesh matlab/mesh.mat --current x --current y --beta 0.03 --no-report"
+    assert read_mesh("matlab/mesh.mat").boundaries
+    assert "iteration   2" not in aet(f"{command} --resume -o matlab/interrupted").err
+    assert summary("matlab/interrupted")["objective"] == pytest.approx(0.481561, rel=1e-3)
+    np.savez("matlab/data.npz", **{name: 2 * values for name, values in np.load("matlab/data.npz").items()})
+    assert "data or their mesh changed" in refusal(f"{command} --resume -o matlab/interrupted")
+
+
+@only_of("2")
+@pytest.mark.parametrize(
+    ("folder", "inputs"),
+    [
+        ("converted", "data.h5 --beta 0.03 --sharpen"),
+        ("signals", "signals.npz --mesh signals_mesh.vtu --beta 1e-5"),
+        ("tank", "tank.vtu --electrode-voltages volts.csv --unknown-scale --beta 3e-7"),
+    ],
+)
+def test_other_inputs_give_the_stored_result_again(folder, inputs):
+    command = f"reconstruct {inputs} --no-report"
+    assert "finished already" in aet(f"{command} --resume -o {folder}").out
+    aet(f"{command} -o again")
+    old, new = map(aet_firedrake.read_result, (folder, "again"))
+    assert old.summary().items() >= summary(folder).items()
+    assert distance(new.to_numpy(), old.to_numpy()) < 1e-2
+    assert new.parameters == pytest.approx(old.parameters, rel=1e-2)
+    assert old.determinacy is not None and (old.unsharpened is not None) == (folder == "converted")
+    if folder == "signals":
+        assert np.array_equal(old.data, np.load("signals.npz")["signals"])
+    if folder == "tank":
+        assert old.measurements["electrode_voltages"]["data"].shape == (4, 4)
+
+
+@only_of("2")
+def test_samples_and_jumps_open():
+    dataset = aet_firedrake.read("samples.vtu")
+    (values,), (deviations,) = dataset.samples, dataset.samples_std
+    order = np.argsort(values.dat.data_ro)
+    points = values.function_space().mesh().coordinates.dat.data_ro[order]
+    assert points == pytest.approx(np.array([[-0.5, 0.1], [0.4, 0.2], [0.1, -0.6], [0, 0.7]]), abs=1e-5)
+    assert values.dat.data_ro[order].tolist() == [1, 2, 3, 4]
+    assert deviations.dat.data_ro[order].tolist() == [0.1, 0.2, 0.3, 0.4]
+    assert read_mesh("jumps.vtu").corner_arrays["H1"].tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_sweep_keeps_its_columns():
