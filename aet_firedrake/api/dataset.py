@@ -90,7 +90,7 @@ class Dataset:
     def from_arrays(
         points: ArrayLike,
         cells: ArrayLike,
-        data: ArrayLike | Sequence[ArrayLike],
+        data: ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike],
         *,
         length_unit: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
@@ -101,6 +101,7 @@ class Dataset:
             points: The coordinates, (nodes, 2 or 3), in `length_unit`.
             cells: The node numbers of each triangle or tetrahedron, (cells, 3 or 4).
             data: An array for each drive, in W/m³, with a value for each node or for each cell. NaN is missing.
+                A dictionary names them as a file would, and may also hold `H1_std` or `sigma_true`.
             length_unit: "m" (the default), "cm", "mm" or "um".
             comm: The ranks that share the mesh.
 

@@ -144,8 +144,6 @@ class RestartFile:
     def _read_state(self) -> tuple[Json, State | None]:
         def read() -> tuple[Json, State]:
             header = _header(self._path)
-            if header["format"] > FORMAT_VERSION:
-                raise InputError(f"{self._path} has format version {header['format']}; update aet_firedrake to open it")
             check_same_settings(header["settings"], self._settings, self._path)
             numbers = header["state"] if header["format"] > 1 else _from_version_1(header["state"])
             numbers["scales"] = Scales(**numbers["scales"])
@@ -227,7 +225,10 @@ def _first_format(header: Json) -> int:
 
 def _header(path: Path) -> Json:
     with open_hdf5(path) as file:
-        return json.loads(file["header"][:].tobytes())
+        header = json.loads(file["header"][:].tobytes())
+    if header["format"] > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {header['format']}; update aet_firedrake to open it")
+    return header
 
 
 def check_same_settings(saved: Mapping[str, Any], wanted: Mapping[str, Any], source: Path) -> None:

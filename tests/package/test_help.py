@@ -67,7 +67,7 @@ def test_the_example_runs(name):
     assert outcome.failed == 0
 
 
-@pytest.mark.parametrize("name", ["", "demo", "simulate", "reconstruct", "sweep", "info"])
+@pytest.mark.parametrize("name", ["", "demo", "simulate", "reconstruct", "sweep", "info", "convert"])
 def test_each_commands_help_ends_with_an_example(name, capsys):
     with pytest.raises(SystemExit):
         main([*name.split(), "--help"])

@@ -116,8 +116,10 @@ class GaussNewtonSteps:
             else:
                 state.duals[index] = _regulariser_dual(near[index], duals.get(index), change)
         size = problem.controls.relative_change(point.control, new.control)
-        if state.pairs is not None and abs(promised / self._objective(state, new) - 1) > method.stale_gap:
-            state.pairs = None
+        if state.pairs is not None:
+            reached = self._objective(state, new)
+            if abs(promised - reached) > method.stale_gap * reached:
+                state.pairs = None
         done = decrease < method.negligible_decrease or (decrease < method.small_decrease and size < method.small_step)
         return new, Step(size, cg_steps, StopReason.SMALL_DECREASE if settled and done else None)
 
