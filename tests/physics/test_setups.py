@@ -150,7 +150,7 @@ def test_every_setup_has_right_derivatives(drives, settings):
     [
         ([{1: 1.0, 5: -0.9}], {"contact_impedance": 1}, "sum to 0.1"),
         ([{1: 0.0, 5: 0.0}], {"contact_impedance": 1}, "zero"),
-        (PATTERNS, {}, "contact impedance"),
+        (PATTERNS, {}, "contact impedance.*contact_impedance="),
         (PATTERNS, {"contact_impedance": 1, "electrodes": [1, 5]}, "boundary 2, which is no electrode"),
         ([{1: 1.0, 99: -1.0}], {"contact_impedance": 1}, "tag 99"),
         (["x", "3"], {}, "current 2 is zero or constant"),

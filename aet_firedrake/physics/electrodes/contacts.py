@@ -28,7 +28,7 @@ _MAX_COUPLINGS = 100_000_000
 class Electrodes:
     def __init__(self, space: WithGeometry, tags: Sequence[int], contact_impedance: float | None) -> None:
         if contact_impedance is None or not 0 < contact_impedance < np.inf:
-            raise InputError("electrode currents need a positive contact impedance in Ω·m²; give one, such as 1e-3")
+            raise InputError("electrode currents need a positive contact impedance in Ω·m²; give `contact_impedance=`")
         self.space, self.impedance, self._comm = space, contact_impedance, space.mesh().comm
         self.parts = {tag: BoundaryPart(space, tag) for tag in tags}
         sizes = total(self._comm, *(np.count_nonzero(part.masses) for part in self.parts.values()))
