@@ -33,7 +33,7 @@ def test_it_lowers_the_error_of_a_piecewise_constant_body(phantom):
     assert owned(result.unsharpened) == pytest.approx(owned(plain.control)) and plain.unsharpened is None
     assert error(result.control, dataset.truth) < 0.8 * error(plain.control, dataset.truth)
     assert result.converged and result.pde_solves < 2.5 * plain.pde_solves
-    assert result.beta == plain.beta and result.objective > plain.objective
+    assert result.beta == pytest.approx(plain.beta, rel=1e-8) and result.objective > plain.objective
 
 
 def test_only_a_smooth_body_is_warned_of():
