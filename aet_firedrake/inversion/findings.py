@@ -34,10 +34,10 @@ def outputs_of(run: Run) -> Outputs:
     )
     if regions := levels.settings.regions:
         outputs |= unlabelled(regions=regions.table(mean=regions.means(flat(fit.controls))))
-    shares = determinacy(run)
+    shares = run.once(determinacy)
     determined = Output("field", levels.callers(shares), "Determinacy", hints={"scale": "share"})
     if levels.settings.diagnose:
-        warn_of_level(run, shares[0])
+        warn_of_level(run)
     for check in CHECKS:
         check(run, fit)
     for stage in run.stages:

@@ -3,18 +3,20 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..core.array_types import Json
+from ..core.array_types import Floats, Json
 from ..core.errors import SolverError
 from ..core.outputs import Outputs
 from .levels import Levels
 from .objective.problem import Problem
 from .objective.terms import Point
 from .state import FIT, Iteration, State, Step
+
+T = TypeVar("T")
 
 
 class Part(Protocol):
@@ -79,6 +81,7 @@ class Run:
         self._parts = list({part.name: part for stage in stages for part in stage.parts}.values())
         self._clock, self._solves_before = perf_counter(), 0
         self.extra_seconds, self.extra_solves = 0.0, 0
+        self._found: dict[Callable, tuple[Floats, Any]] = {}
         for stage in stages:
             stage.check(self)
 
@@ -109,6 +112,12 @@ class Run:
         yield
         self.extra_seconds += self.seconds - seconds
         self.extra_solves += self.solves + sum(method.solves for method in methods) - solves
+
+    def once(self, find: Callable[["Run"], T]) -> T:
+        """Return what a costly function finds where the run stands. It is called again only if the run has moved."""
+        if find not in self._found or self._found[find][0] is not self.point.control:
+            self._found[find] = self.point.control, find(self)
+        return self._found[find][1]
 
     def resume(self) -> None:
         """Go on from restored memories."""

@@ -15,6 +15,7 @@ from ...mesh.refinement import interpolated, prolonged
 from ..data.observations import Use
 from ..objective.unknowns import Unknown
 from ..run import Run
+from .determinacy import determinacy
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,13 @@ class Blindness:
 BLINDNESS = Blindness()
 
 
-def doubt_of(run: Run, part: Unknown, determinacy: Function) -> Floats:
-    """Return for each entry of a part, on any of the run's meshes, 0 if the data decide it and up to 1 if not."""
-    doubt = np.maximum(
-        1 - owned(determinacy) / BLINDNESS.decided, BLINDNESS.out_of_view * _out_of_view(run, determinacy)
-    )
-    return _at_entries(run, part, fill(Function(determinacy), doubt))
+def doubt_of(run: Run, part: Unknown, shares: Function) -> Floats:
+    """Return for each entry of a part, on any of the run's meshes, 0 if the data decide it and up to 1 if not.
+
+    `shares` are its determinacy.
+    """
+    doubt = np.maximum(1 - owned(shares) / BLINDNESS.decided, BLINDNESS.out_of_view * _out_of_view(run, shares))
+    return _at_entries(run, part, fill(Function(shares), doubt))
 
 
 def _out_of_view(run: Run, like: Function) -> Floats:
@@ -78,16 +80,16 @@ def mean_and_deviation(part: Unknown, values: Floats, doubt: Floats) -> tuple[fl
     return float(first / count), float(np.sqrt(max(second / count - (first / count) ** 2, 0)))
 
 
-def level_factor(run: Run, determinacy: Function | None) -> float:
+def level_factor(run: Run) -> float:
     """Return the factor of a positive first control that fits the data best once its blind places are flattened.
 
     There the regulariser invents whatever lowers it elsewhere, such as a resistive band that makes up for too low a
     level behind it.
     """
-    first = next(iter(run.problem.parametrisation.controls))
-    if determinacy is None or not first.is_positive:
+    first, shares = run.problem.parametrisation.controls.first, run.once(determinacy)[0]
+    if shares is None or not first.is_positive:
         return 1.0
-    doubt, values = doubt_of(run, first, determinacy), run.point.model_control[first.entries]
+    doubt, values = doubt_of(run, first, shares), run.point.model_control[first.entries]
     blindness = doubt**BLINDNESS.power
     if total(run.problem.comm, first.volumes @ blindness)[0] < BLINDNESS.least_mean * first.volume:
         return 1.0
@@ -98,7 +100,7 @@ def _best_level(run: Run, change: Floats) -> tuple[float, float]:
     """Return the factor of the first control that fits best after this change of its log, and the misfit then."""
     problem, body = run.problem, run.point.model_control
     controls, numbers = problem.parametrisation.controls, problem.parametrisation.values_of(run.point.control)
-    first = next(iter(controls))
+    first = controls.first
 
     def misfit(logarithm: float) -> float:
         other = controls.clip(body + controls.alone(first, body[first.entries] * np.expm1(change + logarithm)))
@@ -107,13 +109,13 @@ def _best_level(run: Run, change: Floats) -> tuple[float, float]:
         except SolverError:
             return np.finfo(float).max
 
-    best = minimize_scalar(misfit, bounds=(-3, 3), options={"xatol": 0.01})
+    with run.counting([]):
+        best = minimize_scalar(misfit, bounds=(-3, 3), options={"xatol": 0.01})
     return float(np.exp(best.x)), best.fun
 
 
-def warn_of_level(run: Run, determinacy: Function | None) -> None:
-    with run.counting([]):
-        factor = level_factor(run, determinacy)
+def warn_of_level(run: Run) -> None:
+    factor = run.once(level_factor)
     if max(factor, 1 / factor) > BLINDNESS.suspect_factor:
         warn(
             "The level of the result depends on what it puts where the data are blind: with an even body there, they "
@@ -121,12 +123,12 @@ def warn_of_level(run: Run, determinacy: Function | None) -> None:
         )
 
 
-def warn_of_hidden_layer(run: Run, determinacy: Function | None) -> None:
+def warn_of_hidden_layer(run: Run) -> None:
     """Warn if another tissue outside the view would do little but move the level inside it."""
-    first = next(iter(run.problem.parametrisation.controls))
-    if determinacy is None or not first.is_positive:
+    first, shares = run.problem.parametrisation.controls.first, run.once(determinacy)[0]
+    if shares is None or not first.is_positive:
         return
-    hidden = _at_entries(run, first, fill(Function(determinacy), _out_of_view(run, determinacy)))
+    hidden = _at_entries(run, first, fill(Function(shares), _out_of_view(run, shares)))
     if not total(run.problem.comm, hidden.sum())[0]:
         return
     factor, misfit = _best_level(run, hidden * np.log(BLINDNESS.hidden_contrast))

@@ -43,6 +43,14 @@ class Parametrisation:
         self._set_from_model(control, model_control, numbers)
         return self.unknowns.clip(control)
 
+    def admissible(self, model_control: Floats, numbers: dict[str, Floats]) -> Floats:
+        """Return the model's controls within their bounds, and with any values that the `numbers` dictate."""
+        return self.controls.clip(model_control)
+
+    def perturbed(self, numbers: dict[str, Floats], spread: float, random: np.random.Generator) -> dict[str, Floats]:
+        """Return the `numbers`, with a relative `spread` in those that stand for a control."""
+        return numbers
+
     def tangent(self, control: Floats, direction: Floats) -> Floats:
         """Return the change of the model's controls."""
         return direction[self._own]
@@ -148,6 +156,15 @@ class ByRegion(Parametrisation):
 
     def to_model(self, control: Floats) -> Floats:
         return self.tangent(control, control)
+
+    def admissible(self, model_control: Floats, numbers: dict[str, Floats]) -> Floats:
+        return self.to_model(self.from_model(model_control, numbers))
+
+    def perturbed(self, numbers: dict[str, Floats], spread: float, random: np.random.Generator) -> dict[str, Floats]:
+        values = numbers[self._values.name]
+        change = spread * random.normal(size=len(values))
+        moved = values * np.exp(change) if self._field.is_positive else values + change * values.std()
+        return numbers | {self._values.name: moved}
 
     def tangent(self, control: Floats, direction: Floats) -> Floats:
         return np.concatenate([self._shares @ self.values_of(direction)[self._values.name], direction[self._own]])

@@ -137,6 +137,10 @@ class Unknowns:
     def __iter__(self) -> Iterator[Unknown]:
         return iter(self._members)
 
+    @property
+    def first(self) -> Unknown:
+        return self._members[0]
+
     def clip(self, control: Floats) -> Floats:
         return np.clip(control, self.low, self.high) if self.are_bounded else control
 

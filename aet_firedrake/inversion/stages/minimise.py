@@ -89,7 +89,7 @@ class CompareMeshes(Stage):
     def step(self, run: Run) -> None:
         if self._coarser.carried is not None:
             parametrisation = run.problem.parametrisation
-            first, fine = next(iter(parametrisation.controls)), run.point.model_control
+            first, fine = parametrisation.controls.first, run.point.model_control
             change = first.mean_size(fine - parametrisation.to_model(self._coarser.carried))
             self.memory.change, self._coarser.carried = change / (first.mean_size(fine) or 1.0), None
 

@@ -76,22 +76,11 @@ class Copies:
 
     def estimate(self, regions: Regions | None) -> Estimate:
         run, levels, stand_in = self._run, self._run.levels, self._stand_in
-        parametrisation, level = run.problem.parametrisation, run.state.level
         controls = np.asarray(self.memory.controls)
-        fits = np.array([levels.injected(parametrisation.to_model(control), level) for control in controls])
-        truths = np.array(
-            [levels.injected(stand_in.copy(self._number_of(index)), stand_in.level) for index in range(len(fits))]
-        )
-        first = next(iter(levels.problem_on(0).parametrisation.controls))
-        warn_of_hidden_layer(run, stand_in.determinacy)
-        factors = level_factor(run, stand_in.determinacy) ** np.linspace(
-            *self._constants.level_powers, self._constants.copies
-        )
-        truths[self._FIRST_COPY :, first.entries] *= factors[:, None]
-        if first.is_positive:  # a value that the data do not hold can run away in a short fit
-            greatest = extremes(levels.comm, truths[:, first.entries].T)[1]
-            fits[:, first.entries] = np.minimum(fits[:, first.entries], self._constants.overshoot * greatest[:, None])
-        result, errors = levels.injected(run.point.model_control, level), (fits - truths)[self._FIRST_COPY :]
+        warn_of_hidden_layer(run)
+        truths = self._truths(len(controls))
+        fits = self._fits(controls, truths)
+        result, errors = levels.injected(run.point.model_control, run.state.level), (fits - truths)[self._FIRST_COPY :]
         change = result - levels.injected(stand_in.point.model_control, stand_in.level)
         std = np.sqrt(self._with_neighbours(np.maximum((errors**2).mean(axis=0), change**2)))
         if levels.settings.bounds is not None:
@@ -106,6 +95,24 @@ class Copies:
             method=f"{len(errors)} simulated copies of the body",
             numbers_std=self._numbers_std(controls[self._FIRST_COPY :]),
         )
+
+    def _truths(self, count: int) -> Floats:
+        """Return in rows the bodies behind so many fits, on the given mesh, at the levels that blind places allow."""
+        levels, stand_in, constants = self._run.levels, self._stand_in, self._constants
+        bodies = (stand_in.copy(self._number_of(index)) for index in range(count))
+        truths = np.array([levels.injected(body, stand_in.level) for body in bodies])
+        factors = self._run.once(level_factor) ** np.linspace(*constants.level_powers, constants.copies)
+        truths[self._FIRST_COPY :, levels.problem_on(0).parametrisation.controls.first.entries] *= factors[:, None]
+        return truths
+
+    def _fits(self, controls: Floats, truths: Floats) -> Floats:
+        """Return the fits on the given mesh, capped: a value that the data do not hold can run away in a short fit."""
+        run, levels, to_model = self._run, self._run.levels, self._run.problem.parametrisation.to_model
+        fits = np.array([levels.injected(to_model(control), run.state.level) for control in controls])
+        if (first := levels.problem_on(0).parametrisation.controls.first).is_positive:
+            greatest = extremes(levels.comm, truths[:, first.entries].T)[1]
+            fits[:, first.entries] = np.minimum(fits[:, first.entries], self._constants.overshoot * greatest[:, None])
+        return fits
 
     def _causes(self, fits: Floats, truths: Floats) -> dict[str, Floats]:
         """Return the size of the copies' error by cause.

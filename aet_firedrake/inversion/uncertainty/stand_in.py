@@ -42,8 +42,7 @@ class StandIn:
         self._body = self.point.model_control.copy()
         self.doubt, self._patch_sizes = np.zeros_like(self._body), {}
         sought = {unknown.name for unknown in self._problem.unknowns if unknown.is_field}
-        determined = dict(enumerate(determinacy(run)))
-        self.determinacy = determined[0]
+        determined = dict(enumerate(run.once(determinacy)))
         for part in (part for part in self._problem.parametrisation.controls if part.name in sought):
             if refits.keeps_edges and self.level > run.state.level:
                 self._body[part.entries] = self._steepened(part)
@@ -61,10 +60,7 @@ class StandIn:
         for part, sizes in self._patch_sizes.items():
             change = sizes * patches(part.space.comm, part.positions, part.components, across, number).ravel()
             body[part.entries] += np.expm1(change) * body[part.entries] if part.is_positive else change
-        parametrisation = self._problem.parametrisation
-        if self._run.levels.settings.by_region:
-            return parametrisation.to_model(parametrisation.from_model(body, self._numbers_of(number)))
-        return parametrisation.controls.clip(body)
+        return self._problem.parametrisation.admissible(body, self._numbers_of(number))
 
     def measured(self, number: int | None, *, is_on_own_mesh: bool) -> list[Floats]:
         """Return each set of data of a copy without noise, from the finer mesh or the run's own."""
@@ -76,14 +72,10 @@ class StandIn:
 
     def _numbers_of(self, number: int | None) -> dict[str, Floats]:
         """Return a copy's numbers, among which the values of any regions differ at random."""
-        if number is None or not self._run.levels.settings.by_region:
+        if number is None:
             return self.numbers
-        first = next(iter(self._problem.parametrisation.controls))
-        values = self.numbers[first.name]
-        change = self._doubts.of_regions * np.random.Generator(np.random.Philox(key=number)).normal(size=len(values))
-        return self.numbers | {
-            first.name: values * np.exp(change) if first.is_positive else values + change * values.std()
-        }
+        generator = np.random.Generator(np.random.Philox(key=number))
+        return self._problem.parametrisation.perturbed(self.numbers, self._doubts.of_regions, generator)
 
     def _steepened(self, part: Unknown) -> Floats:
         """Return the body with each node at an edge moved to the nearer of the least and the greatest value around."""
