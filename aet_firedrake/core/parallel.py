@@ -54,8 +54,9 @@ def total(comm: MPI.Comm, *parts: Any) -> Floats:
 
 def extremes(comm: MPI.Comm, values: Floats) -> tuple[Floats, Floats]:
     """Return the least and the greatest entry of each column over the ranks."""
-    columns = np.ascontiguousarray(values.T)  # NumPy is ten times slower down the rows of a narrow array
-    greatest = np.array([-columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)])
+    # NumPy is ten times slower down the rows of a narrow array.
+    parts = (np.ascontiguousarray(values[rows].T) for rows in blocks(len(values)))
+    greatest = np.max([[-part.min(axis=1, initial=np.inf), part.max(axis=1, initial=-np.inf)] for part in parts], axis=0)
     comm.Allreduce(MPI.IN_PLACE, greatest, op=MPI.MAX)
     return -greatest[0], greatest[1]
 
@@ -65,23 +66,23 @@ def blocks(count: int, size: int = 2**15) -> list[slice]:
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
-def capped_mean(comm: MPI.Comm, sizes: Floats, weights: Floats, typical: Floats | float) -> Floats:
-    """Return the weighted mean of sizes over the ranks, each capped at four times `typical`.
+def capped_mean(comm: MPI.Comm, values: Floats, weights: Floats, typical: Floats | float) -> Floats:
+    """Return the weighted mean size of values over the ranks, each capped at four times `typical`.
 
-    `sizes` are (sites,) or (sites, columns), and `weights` are like them.
+    `values` are (sites,) or (sites, columns), and `weights` are like them.
     """
-    sums = sum(np.vecdot(weights[rows].T, np.minimum(sizes[rows], 4 * typical).T) for rows in blocks(len(sizes)))
+    sums = sum(np.vecdot(weights[rows].T, np.minimum(abs(values[rows]), 4 * typical).T) for rows in blocks(len(values)))
     sums, weight = total(comm, sums, weights.sum(axis=0))
     return sums / np.where(weight > 0, weight, 1.0)
 
 
-def typical_size(comm: MPI.Comm, sizes: Floats, weights: Floats) -> Floats:
+def typical_size(comm: MPI.Comm, values: Floats, weights: Floats) -> Floats:
     """Return the mean that outliers do not move: `capped_mean`, repeated with its own result until that settles."""
-    mean = capped_mean(comm, sizes, weights, np.inf)
+    mean = capped_mean(comm, values, weights, np.inf)
     # Where most sizes are zero the cap would sink for ever.
     previous, floor = np.full_like(mean, np.inf), 1e-12 * mean
     while ((floor < mean) & (mean < 0.9 * previous)).any():
-        previous, mean = mean, capped_mean(comm, sizes, weights, mean)
+        previous, mean = mean, capped_mean(comm, values, weights, mean)
     return mean
 
 

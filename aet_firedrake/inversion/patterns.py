@@ -14,7 +14,8 @@ from ..core.parallel import extremes
 def in_unit_box(comm: MPI.Comm, positions: Floats) -> Floats:
     """Return the points in the unit box. All axes shrink alike, since points on a line have no width across it."""
     low, high = extremes(comm, positions)
-    return (positions - low) / ((high - low).max() or 1.0)
+    shifted = positions - low
+    return np.divide(shifted, (high - low).max() or 1.0, out=shifted)
 
 
 def random_numbers(comm: MPI.Comm, positions: Floats, draw: int = 0) -> Floats:
@@ -37,7 +38,9 @@ def wave(comm: MPI.Comm, positions: Floats, components: int, number: float = 0) 
     """Return (points, components) values of oblique sine waves, which get shorter as `number` grows."""
     numbers = number + np.arange(components) / components
     vectors = numbers + np.array([3.1, 4.7, 2.3])[: positions.shape[1], None]
-    return np.sin(in_unit_box(comm, positions) @ vectors + numbers + 1)
+    phases = in_unit_box(comm, positions) @ vectors
+    phases += numbers + 1
+    return np.sin(phases, out=phases)
 
 
 def patches(comm: MPI.Comm, positions: Floats, components: int, across: float, seed: int) -> Floats:

@@ -14,6 +14,7 @@ from firedrake import (
     TestFunction,
     VectorFunctionSpace,
     assemble,
+    interpolate,
 )
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from scipy.sparse import csc_array
 from ufl import dx, inner
 
 from ..core.array_types import Floats, Indices
+from ..core.parallel import blocks
 from .meshdata import Place, centroids
 
 
@@ -51,17 +53,16 @@ def fill(field: Function, values: ArrayLike) -> Function:
 
 def flat(fields: Sequence[Function]) -> Floats:
     """Return this rank's values of some fields in one array. A number in R counts once, on rank 0."""
-    parts = [part for field in fields for part in field.subfunctions]
-    return np.concatenate([owned(part)[: owned_size(part.function_space())] for part in parts])
+    parts = [part for field in fields for part in zip(field.function_space(), field.dat, strict=True)]
+    return np.concatenate([values.data_ro.reshape(-1)[: owned_size(space)] for space, values in parts])
 
 
 def unflatten(values: Floats, fields: Sequence[Function]) -> list[Function]:
     """Undo `flat`, into the given fields, and return them."""
     start = 0
-    for part in (part for field in fields for part in field.subfunctions):
-        space = part.function_space()
+    for space, part in (pair for field in fields for pair in zip(field.function_space(), field.dat, strict=True)):
         mine = values[start : (start := start + owned_size(space))]
-        fill(part, space.comm.bcast(mine) if is_number(space) else mine)
+        part.data_wo.reshape(-1)[:] = space.comm.bcast(mine) if is_number(space) else mine
     return list(fields)
 
 
@@ -103,8 +104,7 @@ def node_positions(space: WithGeometry) -> Floats:
         return np.zeros((int(mesh.comm.rank == 0), 1))
     if is_points(mesh):
         return mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    positions = Function(vector_space(space, mesh.geometric_dimension))
-    return positions.interpolate(SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    return columns(assemble(interpolate(SpatialCoordinate(mesh), vector_space(space, mesh.geometric_dimension))))
 
 
 @no_annotations
@@ -184,6 +184,11 @@ def node_keys(space: WithGeometry) -> Floats:
     coordinates = space.mesh().coordinates
     points = coordinates.dat.data_ro_with_halos.reshape(-1, space.mesh().geometric_dimension)
     centres = centroids(points, cell_nodes(coordinates.function_space()))
+    if space.finat_element.is_dg():  # no node is shared, and there are many
+        keys, nodes = np.require(node_positions(space), requirements="W"), cell_nodes(space)
+        for cells in blocks(len(nodes)):
+            keys[nodes[cells]] = pulled_inward(keys.take(nodes[cells], axis=0), centres[cells, None])
+        return keys
     sums = sum_to_nodes(space, np.column_stack([centres, np.ones(len(centres))]))
     return pulled_inward(node_positions(space), sums[:, :-1] / sums[:, -1:])
 

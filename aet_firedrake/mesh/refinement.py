@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry, MeshHierarchy, inject, prolong
+from firedrake import Function, FunctionSpace, MeshGeometry, MeshHierarchy, assemble, inject, interpolate, prolong
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
@@ -83,7 +83,7 @@ def injected(field: Function, meshes: Sequence[MeshGeometry]) -> Function:
 def interpolated(field: Function, space: WithGeometry) -> Function:
     if field.function_space() == space:
         return field
-    return _with_gaps(field, space, lambda source, target: target.interpolate(source))
+    return _with_gaps(field, space, lambda source, target: assemble(interpolate(source, space), tensor=target))
 
 
 def _with_gaps(field: Function, space: WithGeometry, transfer: Callable[[Function, Function], object]) -> Function:

@@ -22,7 +22,7 @@ class Interpolation:
         self._second: dict[tuple, tuple[dict[Function, Function], InterpolationDerivative]] = {}
 
     def evaluate(self) -> Floats:
-        """Return the values at the nodes. The next call overwrites them."""
+        """Return the values at the nodes. The next call overwrites them, and so does an adjoint."""
         self._kernel()
         return owned(self._value)
 
@@ -32,7 +32,7 @@ class Interpolation:
         for covered, derivative in self._derivatives.items():
             if needed <= covered:
                 return derivative
-        self._derivatives[needed] = InterpolationDerivative(self._expression, self._space, coefficients)
+        self._derivatives[needed] = InterpolationDerivative(self._expression, self._value, coefficients)
         return self._derivatives[needed]
 
     def second_derivative(
@@ -43,7 +43,7 @@ class Interpolation:
         if key not in self._second:
             fields = {field: Function(field.function_space()) for field in directions}
             change = expand_derivatives(ufl.derivative(self._expression, tuple(fields), tuple(fields.values())))
-            self._second[key] = fields, InterpolationDerivative(change, self._space, wanted)
+            self._second[key] = fields, InterpolationDerivative(change, self._value, wanted)
         fields, derivative = self._second[key]
         for field, direction in directions.items():
             fill(fields[field], direction)
@@ -59,11 +59,12 @@ class InterpolationDerivative:
 
     It is applied cell by cell and never stored: the matrix of a discontinuous field takes longer to
     read than the kernel takes to run. Scalar coefficients of one space share a kernel.
+    `scratch` is a Function in the space that is interpolated into. The adjoint overwrites it.
     """
 
-    def __init__(self, expression: ufl.core.expr.Expr, space: WithGeometry, coefficients: Sequence[Function]) -> None:
-        self._expression, self._space = expression, space
-        self._change, self._seed = Function(space), Cofunction(space.dual())
+    def __init__(self, expression: ufl.core.expr.Expr, scratch: Function, coefficients: Sequence[Function]) -> None:
+        self._expression, self._space = expression, scratch.function_space()
+        self._change, self._seed = Function(self._space), Cofunction(self._space.dual(), val=scratch.dat)
         groups: dict[object, list[Function]] = {}
         for coefficient in coefficients:
             plain = not coefficient.ufl_shape and coefficient.ufl_element().family() != "Real"

@@ -177,7 +177,8 @@ class TapedMap:
 
 
 def _parts(field: Function) -> list[Floats]:
-    return [owned(part) for part in field.subfunctions]
+    """Not by `subfunctions`, whose reference cycle would keep the output of every replay until Python collects it."""
+    return [part.data_ro.reshape(-1) for part in field.dat]
 
 
 def _is_plain(functional: ReducedFunctional, callbacks: tuple[str, ...]) -> bool:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...core.array_types import Floats, Mask
 from ...core.errors import SolverError
-from ...core.parallel import total
+from ...core.parallel import blocks, total
 from ...tape.linear_solver import solving_to
 from ...tape.solver_options import Options
 from ..objective.linearisation import Hessian, Linearisation
 from ..objective.penalties import is_absolute_value, is_square
 from ..objective.problem import Problem
-from ..objective.terms import ByTerm, Point, Reweighting, sizes
+from ..objective.terms import ByTerm, Point, Reweighting, Term, sizes
 from ..run import Run
 from ..state import Step, StopReason, by_term, like_control
 from .method import Method
@@ -110,28 +110,19 @@ class GaussNewton(Method):
         constants, memory, point, last_step = self.constants, self.memory, run.point, run.state.history[-1].step or 1.0
         memory.is_thorough |= bool(run.state.scales.smoothed) or _are_squares(problem)
         is_settled = self._shrink_smoothing(run, problem)
-        near = problem.reweight(point, memory.epsilons)
         with solving_to(_following(last_step, *constants.gradient_tolerance)):
-            slopes = {name: reweighting.slope for name, reweighting in near.items()}
-            gradient = self.linearised(problem, point).gradient(slopes, run.state.betas)
-
-        _, curvatures, duals = self.set_curvature(run, problem, near, _held(problem, point, gradient))
-        near = {name: near[name] for name in near if name not in curvatures}  # frees the largest arrays
+            gradient = self._set_quadratic_model(run, problem)
         with solving_to(constants.curvature_tolerance):
             direction, cg_steps, promised = self._direction(run, problem, gradient)
+        self.equations_for(problem).release()
 
         with solving_to(_following(last_step, *constants.value_tolerance)):
             new, decrease = self._line_search(run, problem, gradient, direction)
         if new is None:
             reason = StopReason.SMALL_DECREASE if decrease < constants.small_decrease else StopReason.NO_DESCENT
             return problem.evaluate(point.control), Step(0.0, cg_steps, reason if is_settled else None)
-        for name in (term.name for term in problem.terms if is_absolute_value(term.penalty)):
-            memory.duals.pop(name, None)
-            change = new.values[name] - point.values[name]
-            if name in curvatures:
-                memory.duals[name] = _misfit_dual(slopes[name], curvatures[name], change)
-            else:
-                memory.duals[name] = _regulariser_dual(near[name], duals.get(name), change)
+        for term in (term for term in problem.terms if is_absolute_value(term.penalty)):
+            self._move_dual(term, point.values[term.name], new.values[term.name])
         size = problem.unknowns.relative_change(point.control, new.control)
         if memory.secant_pairs is not None:
             reached = problem.combined(problem.term_values(new, memory.epsilons), run.state.betas)
@@ -146,17 +137,19 @@ class GaussNewton(Method):
         most_adjoints = 0 if _are_squares(problem) else self.constants.most_adjoints
         return (self.memory.is_thorough and problem.jacobian(point, most_adjoints)) or problem.linearised(point)
 
-    def set_curvature(
-        self, run: Run, problem: Problem, near: dict[str, Reweighting], fixed: Mask | None
-    ) -> tuple[Hessian, ByTerm, ByTerm]:
-        """Update the equations. Return their Hessian, the misfits' curvatures, and the regularisers' dual variables."""
-        duals = {name: self.constants.dual_share * dual for name, dual in self.memory.duals.items()}
-        curvatures = {term.name: _curvature(near[term.name], duals.pop(term.name, None)) for term in problem.data_terms}
-        weights = {term.name: curvatures[term.name] * term.quadrature_weights for term in problem.data_terms}
-        linearisation = self.linearised(problem, run.point)
-        hessian = Hessian(linearisation, weights, linearisation.stiffnesses(near, run.state.betas, duals))
-        self.equations_for(problem).update(hessian, fixed=fixed)
-        return hessian, curvatures, duals
+    def set_curvature(self, run: Run, problem: Problem, near: dict[str, Reweighting], fixed: Mask | None) -> Hessian:
+        """Update the equations, and return their Hessian. Its weights take the place of the misfits' in `near`."""
+        share, duals = self.constants.dual_share, self.memory.duals
+        weights = {term.name: near[term.name].weight for term in problem.data_terms}
+        for term in problem.data_terms:
+            weight, slope = weights[term.name], near[term.name].slope
+            for rows in blocks(len(weight)) if term.name in duals else ():
+                weight[rows] *= 1 - share * duals[term.name][rows] * slope[rows]
+            weight *= term.quadrature_weights
+        linearisation, others = self.linearised(problem, run.point), duals.keys() - weights.keys()
+        stiffnesses = linearisation.stiffnesses(near, run.state.betas, {name: share * duals[name] for name in others})
+        self.equations_for(problem).update(hessian := Hessian(linearisation, weights, stiffnesses), fixed=fixed)
+        return hessian
 
     def solve_thoroughly(self, run: Run, load: Floats, is_enough: Callable[[list[float]], bool]) -> tuple[Floats, int]:
         """Return the solution of the equations as they were last updated, and the number of CG steps."""
@@ -197,6 +190,14 @@ class GaussNewton(Method):
         shrunk = {name: constants.shrink * epsilon for name, epsilon in memory.epsilons.items()}
         memory.epsilons = {name: min(max(floors[name], shrunk[name]), ceilings.get(name, np.inf)) for name in floors}
         return all(floors[term.name] >= shrunk[term.name] or is_square(term.penalty) for term in problem.terms)
+
+    def _set_quadratic_model(self, run: Run, problem: Problem) -> Floats:
+        """Update the equations at the run's point, and return the smoothed objective's gradient there."""
+        near = problem.reweight(run.point, self.memory.epsilons)
+        slopes = {name: reweighting.slope for name, reweighting in near.items()}
+        gradient = self.linearised(problem, run.point).gradient(slopes, run.state.betas)
+        self.set_curvature(run, problem, near, _held(problem, run.point, gradient))
+        return gradient
 
     def _direction(self, run: Run, problem: Problem, gradient: Floats) -> tuple[Floats, int, float]:
         """Return the step, the number of CG steps, and for a thorough solve the J that the quadratic model promises."""
@@ -248,6 +249,17 @@ class GaussNewton(Method):
                 break
         return None, -slope / size
 
+    def _move_dual(self, term: Term, old: Floats, new: Floats) -> None:
+        """Chan, Golub and Mulet's update: the slope, extrapolated along the step and put back into the unit ball."""
+        if term.name not in self.memory.duals:
+            self.memory.duals[term.name] = np.zeros_like(old)
+        duals, epsilon = self.memory.duals[term.name], self.memory.epsilons[term.name]
+        for rows in blocks(len(old)):
+            near, change = term.reweight(old[rows], epsilon), new[rows] - old[rows]
+            along = near.slope * change if old.ndim == 1 else np.einsum("ij,ij->i", near.slope, change)
+            moved = near.slope.T + near.weight * (change.T - self.constants.dual_share * along * duals[rows].T)
+            duals[rows] = (moved / np.maximum(1, sizes(moved.T))).T
+
 
 def _are_squares(problem: Problem) -> bool:
     return all(is_square(term.penalty) for term in problem.terms)
@@ -264,27 +276,3 @@ def _held(problem: Problem, point: Point, gradient: Floats) -> Mask | None:
 def _following(last_step: float, factor: float, loosest: float) -> float:
     """Return a solver's tolerance, which follows the last step down."""
     return min(loosest, max(factor * last_step, 1e-4 * loosest))
-
-
-def _curvature(misfit: Reweighting, dual: Floats | None) -> Floats:
-    """Return weight · (1 - dual · slope), formed in `dual`."""
-    if dual is None:
-        return misfit.weight
-    dual *= misfit.slope
-    np.subtract(1, dual, out=dual)
-    dual *= misfit.weight
-    return dual
-
-
-def _misfit_dual(slope: Floats, curvature: Floats, change: Floats) -> Floats:
-    """Return Chan, Golub and Mulet's update: the slope, extrapolated along the step and put back into the unit ball."""
-    change *= curvature
-    change += slope
-    return np.clip(change, -1, 1, out=change)
-
-
-def _regulariser_dual(regulariser: Reweighting, dual: Floats | None, change: Floats) -> Floats:
-    if dual is not None:
-        change = change - dual * np.einsum("ij,ij->i", regulariser.slope, change)[:, None]
-    updated = regulariser.slope + regulariser.weight[:, None] * change
-    return updated / np.maximum(1, sizes(updated))[:, None]

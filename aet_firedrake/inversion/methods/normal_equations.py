@@ -59,6 +59,10 @@ class NormalEquations:
         self._hessian, self._fixed = hessian, fixed
         self._shift: Floats | float | None = shift or None
 
+    def release(self) -> None:
+        """Forget the Hessian, whose weights and point are among a run's largest arrays."""
+        del self._hessian
+
     def precondition(self, smoothed: list[str], remembered: list[Floats] | None = None) -> None:
         """Set the preconditioner up. `remembered` are earlier secant pairs; unless it is None, solves add to them."""
         is_thorough = remembered is not None

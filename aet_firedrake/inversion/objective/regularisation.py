@@ -107,7 +107,7 @@ class _CellTerm(RegulariserTerm):
         self._space = vector_space(scalars, self._components)
         self._operand = Function(self._space)
         self._evaluate = bind(interpolate(operand, self._space), self._operand)
-        self._derivative = InterpolationDerivative(operand, self._space, [control])
+        self._derivative = InterpolationDerivative(operand, self._operand, [control])
 
         self._weight, self._slope, self._dual = Function(scalars), Function(self._space), Function(self._space)
         u, v = (ufl.derivative(operand, control, kind(space)) for kind in (TrialFunction, TestFunction))

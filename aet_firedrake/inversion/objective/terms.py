@@ -24,6 +24,11 @@ def sizes(values: Floats) -> Floats:
     return np.abs(values) if values.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", values, values))
 
 
+def _numbers(values: Floats) -> Floats:
+    """Return `sizes` but for their signs, which spares a copy."""
+    return values if values.ndim == 1 else sizes(values)
+
+
 @dataclass(frozen=True)
 class Point:
     """A value of the unknowns, and each term's values there: residuals for data, and operands for regularisers."""
@@ -81,11 +86,11 @@ class Term:
 
     def capped_mean(self, values: Floats, typical: float = np.inf) -> float:
         """Return the mean size of values, each capped at a few times `typical` so that outliers count little."""
-        return float(capped_mean(self.comm, sizes(values), self.quadrature_weights, typical))
+        return float(capped_mean(self.comm, _numbers(values), self.quadrature_weights, typical))
 
     def typical(self, values: Floats) -> float:
         """Return the mean size of values without their outliers."""
-        return float(typical_size(self.comm, sizes(values), self.quadrature_weights))
+        return float(typical_size(self.comm, _numbers(values), self.quadrature_weights))
 
 
 class DataTerm(Term):
