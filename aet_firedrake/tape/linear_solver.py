@@ -14,6 +14,7 @@ from petsctools import OptionsManager, flatten_parameters
 from ..core.array_types import Floats, Indices
 from ..core.errors import InputError, SolverError
 from ..core.parallel import extremes, total
+from .multigrid import Multigrid, dense_block
 from .solver_options import (
     LARGEST_RESCUED,
     MULTIGRID,
@@ -113,6 +114,8 @@ class LinearSolver:
             self._definite = definite
             self._create_ksp()
         self._is_verified, self._is_transposed = symmetric, False
+        if self._multigrid:
+            self._multigrid.follow(self._diagonal)
         self._or_with_pivots(self._set_up, np.zeros(0))
 
     def solve(self, loads: Floats, *, transpose: bool = False, guess: Floats | None = None) -> Floats:
@@ -128,7 +131,7 @@ class LinearSolver:
             return self._solver_of_transpose().solve(loads)
         if not self.is_direct:
             with self._options.inserted_options():
-                return self._solve_each(loads, transpose, guess)
+                return self._solve_iteratively(loads, transpose, guess)
         if len(loads) > 1 and self._package in ("cholmod", "mumps") and not transpose:
             solutions = self._solve_block(loads)
         else:
@@ -236,13 +239,25 @@ class LinearSolver:
         is_factorised = self._ksp.getPC().getType() in ("lu", "cholesky")
         self._package = self._ksp.getPC().getFactorSolverType() if is_factorised else None
         self._stale, self._fresh_rate = False, 0.0
+        self._multigrid = Multigrid(self._ksp) if chosen is MULTIGRID and not options else None
+
+    def _solve_iteratively(self, loads: Floats, transpose: bool, guess: Floats | None) -> Floats:
+        ksp, tolerance, found = self._ksp, _tolerance.get(), None
+        if self._multigrid and len(loads) > 1:
+            found = self._call(self._multigrid.solve, loads, guess, tolerance)
+        if found is None:  # where that has failed, PETSc's CG says why
+            ksp.setInitialGuessNonzero(guess is not None)
+            if "ksp_rtol" not in self._options.parameters:
+                ksp.setTolerances(rtol=tolerance, atol=float(self._chosen_options.get("ksp_atol", 0)))
+            found = self._solve_each(loads, transpose, guess), ksp.getIterationNumber()
+        if guess is None and tolerance < 1e-2:
+            rate = found[1] / -log(tolerance)
+            self._fresh_rate = self._fresh_rate or rate
+            self._stale = rate > _STALE_SLOWDOWN * self._fresh_rate
+        return found[0]
 
     def _solve_each(self, loads: Floats, transpose: bool, guess: Floats | None) -> Floats:
         ksp, solutions = self._ksp, np.empty_like(loads)
-        if not self.is_direct:
-            ksp.setInitialGuessNonzero(guess is not None)
-            if "ksp_rtol" not in self._options.parameters:
-                ksp.setTolerances(rtol=_tolerance.get(), atol=float(self._chosen_options.get("ksp_atol", 0)))
         for row, load in enumerate(loads):
             self._right.array[:] = load
             if guess is not None:
@@ -250,19 +265,12 @@ class LinearSolver:
             self._call(ksp.solveTranspose if transpose else ksp.solve, self._right, self._left)
             self._check()
             solutions[row] = self._left.array_r
-        if not self.is_direct and guess is None and _tolerance.get() < 1e-2:
-            rate = ksp.getIterationNumber() / -log(_tolerance.get())
-            self._fresh_rate = self._fresh_rate or rate
-            self._stale = rate > _STALE_SLOWDOWN * self._fresh_rate
         return solutions
 
     def _solve_block(self, loads: Floats) -> Floats:
         count = len(loads)
         if count not in self._blocks:
-            shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, count))
-            block = PETSc.Mat().createDense(shape, comm=self._matrix.comm).setUp()
-            block.assemble()
-            self._blocks[count] = block, block.duplicate()
+            self._blocks[count] = dense_block(self._matrix, count), dense_block(self._matrix, count)
         right, left = self._blocks[count]
         right.getDenseArray()[:] = loads.T
         self._call(self._ksp.matSolve, right, left)
@@ -273,9 +281,9 @@ class LinearSolver:
         if self._ksp.getConvergedReason() < 0:
             raise failure(self._ksp, self.name)
 
-    def _call(self, method: Callable[..., object], *arguments: object) -> None:
+    def _call(self, method: Callable[..., T], *arguments: object) -> T:
         try:
             with _IN_PETSC:
-                method(*arguments)
+                return method(*arguments)
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed on {self.name}: {last_line(error)}") from error
