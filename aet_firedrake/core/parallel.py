@@ -56,7 +56,9 @@ def extremes(comm: MPI.Comm, values: Floats) -> tuple[Floats, Floats]:
     """Return the least and the greatest entry of each column over the ranks."""
     # NumPy is ten times slower down the rows of a narrow array.
     parts = (np.ascontiguousarray(values[rows].T) for rows in blocks(len(values)))
-    greatest = np.max([[-part.min(axis=1, initial=np.inf), part.max(axis=1, initial=-np.inf)] for part in parts], axis=0)
+    greatest = np.max(
+        [[-part.min(axis=1, initial=np.inf), part.max(axis=1, initial=-np.inf)] for part in parts], axis=0
+    )
     comm.Allreduce(MPI.IN_PLACE, greatest, op=MPI.MAX)
     return -greatest[0], greatest[1]
 

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.array_types import Floats
-from ..core.parallel import total
+from ..core.parallel import blocks, total
 from .objective.problem import Problem
 from .objective.terms import Point, Term
 from .patterns import wave
@@ -25,9 +25,7 @@ class Signatures:
         """`guess` is the caller's first guess, if any, for the first so many `controls`."""
         self._problem, unknowns, terms = problem, problem.unknowns, problem.data_terms
         self._probes = probes = {term.name: _Probe(problem.comm, term.keys) for term in problem.terms}
-        self._of_data = {
-            term.name: probes[term.name](term.weighted(term.data) * (term.quadrature_weights > 0)) for term in terms
-        }
+        self._of_data = {term.name: probes[term.name](term.weighted(term.data), term) for term in terms}
         gaps = [probes[term.name](term.weighted(term.quadrature_weights)) for term in terms]
         # A model's own weights come from its solves.
         tolerance = _ROUNDING if all(term.observations.weights is None for term in terms) else _DIRECT
@@ -49,13 +47,13 @@ class Signatures:
         def of_penalty(term: Term) -> Signature:
             return [_ROUNDING, *term.penalty.value(scales[term.name] * np.array([0.1, 1, 10]), 0.0).tolist()]
 
-        used = {term.name: point.values[term.name] * (term.quadrature_weights > 0) for term in problem.data_terms}
+        used = {term.name: probes[term.name](point.values[term.name], term) for term in problem.data_terms}
         operands = [
             [1e-6, *probes[term.name](point.values[term.name]), scales[term.name] * probes[term.name].size]
             for term in problem.regularisers
         ]
         return {
-            "model": [[tolerance, *probes[name](values), *self._of_data[name]] for name, values in used.items()],
+            "model": [[tolerance, *sums, *self._of_data[name]] for name, sums in used.items()],
             "misfit": [*map(of_penalty, problem.data_terms)],
             "regulariser": [*map(of_penalty, problem.regularisers), *operands],
         }
@@ -76,9 +74,14 @@ class _Probe:
         self._comm, self._weights = comm, (np.array([0.0, 1.5]) + wave(comm, keys, 2, 7)).T
         self.size = total(comm, self._weights[1].sum())[0]
 
-    def __call__(self, values: Floats) -> list[float]:
-        """Return for each component, two weighted sums and one of the sizes."""
+    def __call__(self, values: Floats, term: Term | None = None) -> list[float]:
+        """Return for each component, two weighted sums and one of the sizes. Values that a `term` ignores count as 0."""
         sites = self._weights.shape[1]
         width = self._comm.allreduce(values.size // max(sites, 1), MPI.MAX)
-        columns = values.reshape(sites, width)
-        return total(self._comm, *self._weights @ columns, self._weights[1] @ np.abs(columns)).ravel().tolist()
+        sums = np.zeros((3, width))
+        for rows in blocks(sites):
+            columns, weights = values.reshape(sites, width)[rows], self._weights[:, rows]
+            if term is not None:
+                columns = columns * (term.quadrature_weights.reshape(sites, width)[rows] > 0)
+            sums += [*weights @ columns, weights[1] @ np.abs(columns)]
+        return total(self._comm, *sums).ravel().tolist()

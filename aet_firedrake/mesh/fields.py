@@ -140,14 +140,18 @@ def facet_measure(mesh: MeshGeometry, *, interior: bool) -> ufl.Measure:
     return ufl.dS_h + ufl.dS_v if interior else ufl.ds_v + ufl.ds_t + ufl.ds_b
 
 
+def incidence(space: WithGeometry) -> csc_array:
+    """Return [node, owned cell], which is one where the cell holds the node. The nodes include the ghosts."""
+    nodes = cell_nodes(space)
+    starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=nodes.dtype)
+    return csc_array((np.ones(nodes.size), nodes.ravel(), starts), shape=(space.node_set.total_size, len(nodes)))
+
+
 def sum_to_nodes(space: WithGeometry, cell_values: Floats) -> Floats:
     """For each owned node, the sum of a value (or a row) over the cells that hold it."""
     width = cell_values.shape[1] if cell_values.ndim > 1 else 1
     sums = Function(vector_space(space, width))
-    nodes, local = cell_nodes(space), sums.dat.data_with_halos.reshape(-1, width)
-    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-    incidence = csc_array((np.ones(nodes.size), nodes.ravel(), starts), shape=(len(local), len(nodes)))
-    local[:] = incidence @ cell_values.reshape(-1, width)
+    sums.dat.data_with_halos.reshape(-1, width)[:] = incidence(space) @ cell_values.reshape(-1, width)
     sums.dat.local_to_global_begin(INC)
     sums.dat.local_to_global_end(INC)
     return sums.dat.data_ro.reshape(-1, *cell_values.shape[1:])
@@ -234,12 +238,11 @@ def on_vertices(field: Function) -> Function:
     if space == vertices:
         return fill(Function(vertices), owned(field))
     missing, part = np.isnan(owned(field)), Function(space)
-    form = inner(part, TestFunction(vertices))
-    integrals = []
-    for values in (np.where(missing, 0.0, owned(field)), ~missing):
-        fill(part, values)
-        integrals.append(owned(assemble(form * corner_rule(space.mesh()))))
-    sums, masses = integrals
+    form = inner(part, TestFunction(vertices)) * corner_rule(space.mesh())
+    writable(fill(part, owned(field)))[missing] = 0
+    sums = owned(assemble(form))
+    fill(part, ~missing)
+    masses = owned(assemble(form))
     present = masses > 1e-9 * np.repeat(node_volumes(vertices), space.block_size)
     return fill(Function(vertices), np.divide(sums, masses, out=np.full_like(sums, np.nan), where=present))
 

@@ -1,6 +1,7 @@
 """Uniform refinement of a distributed mesh, and fields with gaps carried between spaces."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import ufl
@@ -62,7 +63,7 @@ def _copy_corners(mesh: MeshGeometry, plex: PETSc.DMPlex) -> None:
 
 @no_annotations
 def prolonged(field: Function, fine_mesh: MeshGeometry) -> Function:
-    return _with_gaps(field, field.function_space().reconstruct(mesh=fine_mesh), prolong)
+    return _with_gaps(field, partial(_between_levels, prolong, fine_mesh))
 
 
 def on_finer_mesh(expression: ufl.core.expr.Expr, mesh: MeshGeometry) -> ufl.core.expr.Expr:
@@ -75,7 +76,7 @@ def on_finer_mesh(expression: ufl.core.expr.Expr, mesh: MeshGeometry) -> ufl.cor
 def injected(field: Function, meshes: Sequence[MeshGeometry]) -> Function:
     """A continuous field on the last of some refinements, at the nodes of the first."""
     for mesh in reversed(meshes[:-1]):
-        field = _with_gaps(field, field.function_space().reconstruct(mesh=mesh), inject)
+        field = _with_gaps(field, partial(_between_levels, inject, mesh))
     return field
 
 
@@ -83,16 +84,19 @@ def injected(field: Function, meshes: Sequence[MeshGeometry]) -> Function:
 def interpolated(field: Function, space: WithGeometry) -> Function:
     if field.function_space() == space:
         return field
-    return _with_gaps(field, space, lambda source, target: assemble(interpolate(source, space), tensor=target))
+    return _with_gaps(field, lambda source: assemble(interpolate(source, space)))
 
 
-def _with_gaps(field: Function, space: WithGeometry, transfer: Callable[[Function, Function], object]) -> Function:
+def _with_gaps(field: Function, transfer: Callable[[Function], Function]) -> Function:
     """The result is NaN wherever a NaN has real weight in it, and nowhere else."""
-    values, source, target = owned(field), Function(field.function_space()), Function(space)
+    values, source = owned(field), Function(field.function_space())
     missing = np.isnan(values)
-    transfer(fill(source, np.where(missing, 0.0, values)), target)
+    target = transfer(fill(source, np.where(missing, 0.0, values)))
     if not total(field.comm, missing.sum())[0]:
         return target
-    result = owned(target).copy()
-    transfer(fill(source, missing), target)
-    return fill(target, np.where(np.abs(owned(target)) > 1e-9, np.nan, result))
+    return fill(target, np.where(np.abs(owned(transfer(fill(source, missing)))) > 1e-9, np.nan, owned(target)))
+
+
+def _between_levels(transfer: Callable[[Function, Function], object], mesh: MeshGeometry, source: Function) -> Function:
+    transfer(source, target := Function(source.function_space().reconstruct(mesh=mesh)))
+    return target

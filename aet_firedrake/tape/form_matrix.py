@@ -11,9 +11,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from ..core.array_types import Floats
-from ..mesh.distribution import global_cell_nodes
-from ..mesh.fields import fill, owned
-from .internals import bind_cell_matrices, has_plain_kernel, kept_with
+from ..core.parallel import blocks
+from ..mesh.fields import cell_nodes, fill, incidence, owned, owned_size
+from .internals import SummedEntries, has_plain_kernel, kept_with
 from .solver_options import has_real_part
 
 
@@ -106,27 +106,33 @@ def _suits_cell_assembly(form: ufl.Form) -> bool:
 
 
 class _CellAssembler:
-    """Reassembles a form that is one integral over all cells, in a third of the time that Firedrake takes.
+    """Reassembles a form that is one integral over all cells, several times as fast as Firedrake.
 
-    Firedrake searches the sparsity pattern for every entry of every cell. Here its kernel writes the cells' matrices
-    into one array, and PETSc adds them up by a permutation that it works out once.
+    Firedrake searches the sparsity pattern for every entry of every cell. Here that is done once.
     """
 
     def __init__(self, form: ufl.Form) -> None:
         test, trial = (argument.function_space() for argument in form.arguments())
         key = "pattern", test.ufl_element(), trial.ufl_element()
-        self.matrix = kept_with(test.mesh(), key, lambda: _pattern(test, trial)).duplicate()
-        self._entries = bind_cell_matrices(form, test, trial)
+        matrix, entries = kept_with(test.mesh(), key, lambda: _pattern(test, trial))
+        self.matrix, self._entries = matrix.duplicate(), entries.bind(form)
 
     def assemble(self) -> None:
         self.matrix.setValuesCOO(self._entries(), PETSc.InsertMode.INSERT_VALUES)
 
 
-def _pattern(test: WithGeometry, trial: WithGeometry) -> PETSc.Mat:
-    """A matrix with PETSc's permutation, which its duplicates share."""
-    rows, columns = global_cell_nodes(test), global_cell_nodes(trial)
+def _pattern(test: WithGeometry, trial: WithGeometry) -> tuple[PETSc.Mat, SummedEntries]:
+    """Return a matrix that takes this rank's entries in one array, as its duplicates do, and a way to sum those."""
+    rows, columns = cell_nodes(test), cell_nodes(trial)
+    local = (incidence(test) @ incidence(trial).T).tocsr().sorted_indices()
+    local.data = np.arange(local.nnz, dtype=PETSc.IntType)
+    places = np.empty((len(rows), rows.shape[1] * columns.shape[1]), PETSc.IntType)
+    for cells in blocks(len(rows)):
+        pairs = np.repeat(rows[cells], columns.shape[1]), np.tile(columns[cells], rows.shape[1]).ravel()
+        places[cells] = local[pairs].reshape(-1, places.shape[1])
     matrix = PETSc.Mat().create(test.comm)
-    matrix.setSizes([(owned(Function(space)).size, space.dim()) for space in (test, trial)])
+    matrix.setSizes([(owned_size(space), space.dim()) for space in (test, trial)])
     matrix.setType("aij")
-    matrix.setPreallocationCOO(np.repeat(rows, columns.shape[1]), np.tile(columns, rows.shape[1]).ravel())
-    return matrix
+    nodes = zip((test, trial), local.tocoo().coords, strict=True)
+    matrix.setPreallocationCOO(*(space.local_to_global_map(None).indices[own] for space, own in nodes))
+    return matrix, SummedEntries(test.mesh(), places, local.nnz)

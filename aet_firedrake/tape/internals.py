@@ -10,15 +10,15 @@ from inspect import getclosurevars
 from typing import TypeVar
 from zlib import crc32
 
+import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, MeshGeometry, assemble
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.interpolation import Interpolator, get_interpolator
 from mpi4py import MPI
 from pyadjoint import Tape, no_annotations
 from ufl.algorithms.analysis import extract_type
 
-from ..core.array_types import Floats
+from ..core.array_types import Floats, Indices
 
 try:
     from firedrake.tsfc_interface import compile_form
@@ -134,27 +134,35 @@ def bind(interpolation: ufl.Interpolate, result: Function | Cofunction) -> Calla
 
 
 def has_plain_kernel(form: ufl.Form) -> bool:
-    """Whether `bind_cell_matrices` can run a form: it is one kernel, which needs no geometry but the coordinates."""
+    """Whether `SummedEntries` can run a form: it is one kernel, which needs no geometry but the coordinates."""
     geometry = [kernel.kinfo.active_domain_numbers for kernel in compile_form(form, "form")] if HAS_SHORTCUTS else []
     return len(geometry) == 1 and bool(geometry[0][0]) and not any(geometry[0][1:])
 
 
-def bind_cell_matrices(form: ufl.Form, test: WithGeometry, trial: WithGeometry) -> Callable[[], Floats]:
-    """A call that gives the entries of every owned cell's matrix, in an array that forms on these spaces share."""
-    mesh, shape = test.mesh(), (test.cell_node_map().arity, trial.cell_node_map().arity)
-    entries = kept_with(mesh, ("cell matrices", shape), lambda: op2.Dat(mesh.cell_set**shape))
-    kernel, constants = compile_form(form, "form")[0].kinfo, constants_in(form)
-    fields = [mesh.coordinates, *(form.coefficients()[index] for index, _ in kernel.coefficient_numbers)]
-    arguments = [field.dat(op2.READ, field.cell_node_map()) for field in fields]
-    arguments += [constants[index].dat(op2.READ) for index in kernel.constant_numbers]
-    loop = _with_cached_code(op2.ParLoop(kernel.kernel, mesh.cell_set, entries(op2.INC), *arguments))
+class SummedEntries:
+    """The `count` entries of a matrix, as sums over the owned cells. `places` says where each cell's own go."""
 
-    def evaluate() -> Floats:
-        entries.data_wo[:] = 0
-        loop()
-        return entries.data_ro.ravel()
+    def __init__(self, mesh: MeshGeometry, places: Indices, count: int) -> None:
+        self._mesh, self._sums = mesh, op2.Dat(op2.Set(count, comm=mesh.comm))
+        ghosts = mesh.cell_set.total_size - len(places)
+        places = np.pad(places, [(0, ghosts), (0, 0)]) if ghosts else places
+        self._places = op2.Map(mesh.cell_set, self._sums.dataset.set, places.shape[1], places)
 
-    return evaluate
+    def bind(self, form: ufl.Form) -> Callable[[], Floats]:
+        """Return a call that gives the entries of a form's matrix, in an array that all forms share."""
+        mesh, sums = self._mesh, self._sums
+        kernel, constants = compile_form(form, "form")[0].kinfo, constants_in(form)
+        fields = [mesh.coordinates, *(form.coefficients()[index] for index, _ in kernel.coefficient_numbers)]
+        arguments = [field.dat(op2.READ, field.cell_node_map()) for field in fields]
+        arguments += [constants[index].dat(op2.READ) for index in kernel.constant_numbers]
+        loop = _with_cached_code(op2.ParLoop(kernel.kernel, mesh.cell_set, sums(op2.INC, self._places), *arguments))
+
+        def evaluate() -> Floats:
+            sums.data_wo[:] = 0
+            loop()
+            return sums.data_ro
+
+        return evaluate
 
 
 def _with_cached_code(loop: "Parloop") -> "Parloop":

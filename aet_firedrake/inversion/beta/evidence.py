@@ -127,8 +127,7 @@ class Evidence(Rule):
     def _degrees_of_freedom(self, run: Run, method: GaussNewton) -> dict[str, float]:
         """Return each unknown's share of the trace of the map from the data to their fit, by Hutchinson's estimate."""
         problem, point, unknowns = run.problem, run.point, run.problem.unknowns
-        near = problem.reweight(point, method.memory.epsilons)
-        hessian = method.set_curvature(run, problem, near, unknowns.on_bound(point.control))
+        hessian = method.set_curvature(run, problem, unknowns.on_bound(point.control))
         roots, traces = {name: np.sqrt(weights) for name, weights in hessian.weights.items()}, []
         for signs in problem.random_signs(min(1 + self.probed_values // self._count, self.most_probes)):
             load = hessian.linearisation.adjoint(roots, signs)

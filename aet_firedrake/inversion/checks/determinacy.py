@@ -116,7 +116,9 @@ def _recovered(run: Run, ripple: Floats) -> Floats:
         def is_enough(gains: list[float]) -> bool:
             return len(gains) > 2 and gains[-1] - gains[-3] < RIPPLE.least_gain * min(penalty, gains[-1])
 
-        return equations.solve(hessian.of_misfit(ripple), is_enough=is_enough, limits=(1e-6, RIPPLE.cg_steps))[0]
+        recovered, _ = equations.solve(hessian.of_misfit(ripple), is_enough=is_enough, limits=(1e-6, RIPPLE.cg_steps))
+    equations.release()
+    return recovered
 
 
 def _local_mean_squares(unknown: Unknown, target: Unknown, *fields: Floats) -> list[Floats]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...core.array_types import Floats, Mask
 from ...core.errors import SolverError
-from ...core.parallel import blocks, total
+from ...core.parallel import total
 from ...tape.linear_solver import solving_to
 from ...tape.solver_options import Options
 from ..objective.linearisation import Hessian, Linearisation
 from ..objective.penalties import is_absolute_value, is_square
 from ..objective.problem import Problem
-from ..objective.terms import ByTerm, Point, Reweighting, Term, sizes
+from ..objective.terms import ByTerm, Point, Term, sizes
 from ..run import Run
 from ..state import Step, StopReason, by_term, like_control
 from .method import Method
@@ -111,7 +111,8 @@ class GaussNewton(Method):
         memory.is_thorough |= bool(run.state.scales.smoothed) or _are_squares(problem)
         is_settled = self._shrink_smoothing(run, problem)
         with solving_to(_following(last_step, *constants.gradient_tolerance)):
-            gradient = self._set_quadratic_model(run, problem)
+            gradient = self.linearised(problem, point).gradient(problem.slopes(point, memory.epsilons), run.state.betas)
+        self.set_curvature(run, problem, _held(problem, point, gradient))
         with solving_to(constants.curvature_tolerance):
             direction, cg_steps, promised = self._direction(run, problem, gradient)
         self.equations_for(problem).release()
@@ -137,18 +138,17 @@ class GaussNewton(Method):
         most_adjoints = 0 if _are_squares(problem) else self.constants.most_adjoints
         return (self.memory.is_thorough and problem.jacobian(point, most_adjoints)) or problem.linearised(point)
 
-    def set_curvature(self, run: Run, problem: Problem, near: dict[str, Reweighting], fixed: Mask | None) -> Hessian:
-        """Update the equations, and return their Hessian. Its weights take the place of the misfits' in `near`."""
-        share, duals = self.constants.dual_share, self.memory.duals
-        weights = {term.name: near[term.name].weight for term in problem.data_terms}
-        for term in problem.data_terms:
-            weight, slope = weights[term.name], near[term.name].slope
-            for rows in blocks(len(weight)) if term.name in duals else ():
-                weight[rows] *= 1 - share * duals[term.name][rows] * slope[rows]
-            weight *= term.quadrature_weights
-        linearisation, others = self.linearised(problem, run.point), duals.keys() - weights.keys()
-        stiffnesses = linearisation.stiffnesses(near, run.state.betas, {name: share * duals[name] for name in others})
-        self.equations_for(problem).update(hessian := Hessian(linearisation, weights, stiffnesses), fixed=fixed)
+    def set_curvature(self, run: Run, problem: Problem, fixed: Mask | None) -> Hessian:
+        """Update the equations at the run's point, and return their Hessian."""
+        memory, share, values = self.memory, self.constants.dual_share, run.point.values
+        weights = {term.name: self._curvature(term, values[term.name]) for term in problem.data_terms}
+        near = {
+            term.name: term.reweight(values[term.name], memory.epsilons[term.name]) for term in problem.regularisers
+        }
+        duals = {name: share * dual for name, dual in memory.duals.items() if name in near}
+        linearisation = self.linearised(problem, run.point)
+        hessian = Hessian(linearisation, weights, linearisation.stiffnesses(near, run.state.betas, duals))
+        self.equations_for(problem).update(hessian, fixed=fixed)
         return hessian
 
     def solve_thoroughly(self, run: Run, load: Floats, is_enough: Callable[[list[float]], bool]) -> tuple[Floats, int]:
@@ -191,13 +191,13 @@ class GaussNewton(Method):
         memory.epsilons = {name: min(max(floors[name], shrunk[name]), ceilings.get(name, np.inf)) for name in floors}
         return all(floors[term.name] >= shrunk[term.name] or is_square(term.penalty) for term in problem.terms)
 
-    def _set_quadratic_model(self, run: Run, problem: Problem) -> Floats:
-        """Update the equations at the run's point, and return the smoothed objective's gradient there."""
-        near = problem.reweight(run.point, self.memory.epsilons)
-        slopes = {name: reweighting.slope for name, reweighting in near.items()}
-        gradient = self.linearised(problem, run.point).gradient(slopes, run.state.betas)
-        self.set_curvature(run, problem, near, _held(problem, run.point, gradient))
-        return gradient
+    def _curvature(self, misfit: Term, values: Floats) -> Floats:
+        """Return quadrature weight · weight · (1 - dual · slope)."""
+        curvature, duals = np.empty_like(values), self.memory.duals.get(misfit.name)
+        for rows, near in misfit.reweight_in_blocks(values, self.memory.epsilons[misfit.name]):
+            factor = 1 if duals is None else 1 - self.constants.dual_share * duals[rows] * near.slope
+            curvature[rows] = factor * near.weight * misfit.quadrature_weights[rows]
+        return curvature
 
     def _direction(self, run: Run, problem: Problem, gradient: Floats) -> tuple[Floats, int, float]:
         """Return the step, the number of CG steps, and for a thorough solve the J that the quadratic model promises."""
@@ -254,11 +254,11 @@ class GaussNewton(Method):
         if term.name not in self.memory.duals:
             self.memory.duals[term.name] = np.zeros_like(old)
         duals, epsilon = self.memory.duals[term.name], self.memory.epsilons[term.name]
-        for rows in blocks(len(old)):
-            near, change = term.reweight(old[rows], epsilon), new[rows] - old[rows]
+        for rows, near in term.reweight_in_blocks(old, epsilon):
+            change = new[rows] - old[rows]
             along = near.slope * change if old.ndim == 1 else np.einsum("ij,ij->i", near.slope, change)
             moved = near.slope.T + near.weight * (change.T - self.constants.dual_share * along * duals[rows].T)
-            duals[rows] = (moved / np.maximum(1, sizes(moved.T))).T
+            duals[rows] = moved.clip(-1, 1) if old.ndim == 1 else (moved / np.maximum(1, sizes(moved.T))).T
 
 
 def _are_squares(problem: Problem) -> bool:

@@ -121,6 +121,9 @@ class Problem:
     def reweight(self, point: Point, epsilons: Mapping[str, float]) -> dict[str, Reweighting]:
         return {term.name: term.reweight(point.values[term.name], epsilons[term.name]) for term in self.terms}
 
+    def slopes(self, point: Point, epsilons: Mapping[str, float]) -> ByTerm:
+        return {term.name: term.slope(point.values[term.name], epsilons[term.name]) for term in self.terms}
+
     def chi_squared(self, point: Point) -> float | None:
         """Return the mean square of residual over standard deviation, for the data that have one."""
         squares = [

@@ -1,5 +1,6 @@
 """A term of the objective, Σ quadrature weight · penalty(size of a value), and the misfit of data as one of them."""
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -79,10 +80,19 @@ class Term:
         return self.total_weight * float(self.penalty.value(np.array([size]), epsilon)[0])
 
     def reweight(self, values: Floats, epsilon: float) -> Reweighting:
-        weight = np.empty(len(values))
-        for rows in blocks(len(values)):
-            weight[rows] = self.penalty.weight(sizes(values[rows]), epsilon)
+        weight = np.broadcast_to(self.penalty.weight(sizes(values), epsilon), len(values))
         return Reweighting(weight, (weight if values.ndim == 1 else weight[:, None]) * values)
+
+    def reweight_in_blocks(self, values: Floats, epsilon: float) -> Iterator[tuple[slice, Reweighting]]:
+        """Yield it for a few rows at a time. On a large mesh, whole arrays would cost time and memory."""
+        return ((rows, self.reweight(values[rows], epsilon)) for rows in blocks(len(values)))
+
+    def slope(self, values: Floats, epsilon: float) -> Floats:
+        """Return the penalty's derivative at each value."""
+        slope = np.empty_like(values)
+        for rows, near in self.reweight_in_blocks(values, epsilon):
+            slope[rows] = near.slope
+        return slope
 
     def capped_mean(self, values: Floats, typical: float = np.inf) -> float:
         """Return the mean size of values, each capped at a few times `typical` so that outliers count little."""

@@ -105,7 +105,7 @@ def _noise_over_regulariser(problem: Problem, point: Point, scales: Scales) -> d
         scale = scales.terms[term.name]
         residual = scale * noise(problem.comm, term.operator.positions, term.components, 1).ravel()
         # Only where there are data does the noise push.
-        slopes[term.name] = term.reweight(residual, 0.1 * scale).slope / (term.coverage or 1.0)
+        slopes[term.name] = term.slope(residual, 0.1 * scale) / (term.coverage or 1.0)
     quadrature = {term.name: term.quadrature_weights for term in problem.data_terms}
     of_noise = np.abs(problem.linearised(point).adjoint(quadrature, slopes))
     of_ripple = np.zeros_like(of_noise)
@@ -114,7 +114,7 @@ def _noise_over_regulariser(problem: Problem, point: Point, scales: Scales) -> d
         pattern = noise(problem.comm, unknown.positions, unknown.components).ravel()
         ripple = regulariser.change(scales.unknowns[unknown.name] * pattern)
         ripple *= scale / regulariser.capped_mean(ripple)
-        of_ripple[unknown.entries] += np.abs(regulariser.adjoint(regulariser.reweight(ripple, 0.1 * scale).slope))
+        of_ripple[unknown.entries] += np.abs(regulariser.adjoint(regulariser.slope(ripple, 0.1 * scale)))
     return {
         unknown.name: float(
             np.divide(*total(problem.comm, of_noise[unknown.entries].sum(), of_ripple[unknown.entries].sum()))

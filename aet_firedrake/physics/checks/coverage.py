@@ -2,11 +2,11 @@
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace
+from firedrake import Function, FunctionSpace, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 
-from ...core.array_types import Floats
-from ...core.parallel import total
+from ...core.array_types import Floats, Mask
+from ...core.parallel import blocks, total
 from ...mesh.fields import columns, node_volumes, vector_space
 from ..conduction import Flow
 
@@ -19,7 +19,7 @@ def warnings_about_fields(flow: Flow) -> list[str]:
     conductivity, potentials = flow.conductivity, [*flow.potentials, *flow.leads]
     cells = FunctionSpace(conductivity.function_space().mesh(), "DG", 0)
     stacked = ufl.as_vector([derivative for u in potentials for derivative in ufl.grad(u)])
-    values = columns(Function(vector_space(cells, len(stacked))).interpolate(stacked))
+    values = columns(assemble(interpolate(stacked, vector_space(cells, len(stacked)))))
     gradients = values.reshape(len(values), len(potentials), -1)
     return _about_directions(gradients, cells) + _about_resolution(conductivity, gradients, cells)
 
@@ -27,10 +27,9 @@ def warnings_about_fields(flow: Flow) -> list[str]:
 def _about_directions(gradients: Floats, cells: WithGeometry) -> list[str]:
     if gradients.shape[1] == 1:
         return ["A single drive cannot determine edges in every direction, so expect streaks; add one that crosses it."]
-    directions = gradients / np.maximum(np.linalg.norm(gradients, axis=2, keepdims=True), np.finfo(float).tiny)
-    cosines = np.abs(np.einsum("cjd,cd->cj", directions, directions[:, 0])).min(axis=1)
     volumes = node_volumes(cells)
-    share = np.divide(*total(cells.comm, volumes @ (cosines > np.cos(np.radians(_LEAST_ANGLE))), volumes.sum()))
+    parallel = sum(volumes[rows] @ _are_parallel(gradients[rows]) for rows in blocks(len(volumes)))
+    share = np.divide(*total(cells.comm, parallel, volumes.sum()))
     if share > _MUCH_OF_THE_DOMAIN:
         return [
             f"The electric fields of the drives are nearly parallel (within {_LEAST_ANGLE}°) in {share:.0%} of the "
@@ -39,12 +38,17 @@ def _about_directions(gradients: Floats, cells: WithGeometry) -> list[str]:
     return []
 
 
+def _are_parallel(gradients: Floats) -> Mask:
+    directions = gradients / np.maximum(np.linalg.norm(gradients, axis=2, keepdims=True), np.finfo(float).tiny)
+    return np.abs(np.einsum("cjd,cd->cj", directions, directions[:, 0])).min(axis=1) > np.cos(np.radians(_LEAST_ANGLE))
+
+
 def _about_resolution(conductivity: Function, gradients: Floats, cells: WithGeometry) -> list[str]:
     """A layer that the current must cross, and that is only a few cells thick, spoils the level of all behind it."""
-    corners = conductivity.dat.data_ro_with_halos[conductivity.cell_node_map().values]
+    corners = conductivity.dat.data_ro_with_halos.take(conductivity.cell_node_map().values.T)
     squares = np.einsum("cjd,cjd->c", gradients, gradients) * node_volumes(cells)
-    powers = corners.mean(axis=1) * squares[cells.cell_node_map().values[:, 0]]
-    is_steep = corners.max(axis=1) > _STEEP * corners.min(axis=1)
+    powers = corners.mean(axis=0) * squares[cells.cell_node_map().values[:, 0]]
+    is_steep = corners.max(axis=0) > _STEEP * corners.min(axis=0)
     share = np.divide(*total(cells.comm, powers @ is_steep, powers.sum()))
     if share < _MUCH_OF_THE_POWER:
         return []
