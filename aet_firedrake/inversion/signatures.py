@@ -75,7 +75,7 @@ class _Probe:
         self.size = total(comm, self._weights[1].sum())[0]
 
     def __call__(self, values: Floats, term: Term | None = None) -> list[float]:
-        """Return for each component, two weighted sums and one of the sizes. Values that a `term` ignores count as 0."""
+        """Return for each component, two weighted sums and one of the sizes. What `term` ignores counts as 0."""
         sites = self._weights.shape[1]
         width = self._comm.allreduce(values.size // max(sites, 1), MPI.MAX)
         sums = np.zeros((3, width))
