@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from ..core.array_types import Floats
 from ..core.parallel import blocks
 from ..mesh.fields import cell_nodes, fill, incidence, owned, owned_size
-from .internals import SummedEntries, has_plain_kernel, kept_with
+from .internals import SummedEntries, bind_vector, has_plain_kernel, kept_with
 from .solver_options import has_real_part
 
 
@@ -82,11 +82,6 @@ def linear_map(form: ufl.Form) -> FormMatrix | FormAction:
     test, trial = (argument.function_space() for argument in form.arguments())
     is_awkward = has_real_part(test) or (has_real_part(trial) and len(trial) > 1)
     return FormAction(form) if is_awkward else FormMatrix(form)
-
-
-def bind_vector(form: ufl.Form) -> Callable[[], Cofunction]:
-    """A call that assembles a linear form, each time into the same Cofunction."""
-    return partial(get_assembler(form).assemble, tensor=Cofunction(form.arguments()[0].function_space().dual()))
 
 
 def _suits_cell_assembly(form: ufl.Form) -> bool:

@@ -13,6 +13,7 @@ from zlib import crc32
 import numpy as np
 import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, MeshGeometry, assemble
+from firedrake.assemble import get_assembler
 from firedrake.interpolation import Interpolator, get_interpolator
 from mpi4py import MPI
 from pyadjoint import Tape, no_annotations
@@ -127,9 +128,24 @@ def bind(interpolation: ufl.Interpolate, result: Function | Cofunction) -> Calla
     if not HAS_SHORTCUTS:
         return no_annotations(partial(assemble, interpolation, tensor=result))
     evaluate = get_interpolator(interpolation)._get_callable(tensor=result)
-    for loop in getclosurevars(evaluate).nonlocals.get("loops", ()):
-        if isinstance(loop, Parloop):
-            _with_cached_code(loop)
+    loops = getclosurevars(evaluate).nonlocals.get("loops", [])
+    loops[:] = [_with_cached_code(loop) if isinstance(loop, Parloop) else loop for loop in loops]
+    return evaluate
+
+
+def bind_vector(form: ufl.Form) -> Callable[[], Cofunction]:
+    """A call that assembles a linear form, each time into the same Cofunction."""
+    assembler, result = get_assembler(form), Cofunction(form.arguments()[0].function_space().dual())
+    if not (HAS_SHORTCUTS and hasattr(assembler, "parloops") and result.comm.size == 1):
+        return partial(assembler.assemble, tensor=result)
+    loops = cache(lambda: [_with_cached_code(loop) for loop in assembler.parloops(result)])
+
+    def evaluate() -> Cofunction:
+        result.dat.zero()
+        for loop in loops():
+            loop()
+        return result
+
     return evaluate
 
 
@@ -165,13 +181,20 @@ class SummedEntries:
         return evaluate
 
 
-def _with_cached_code(loop: "Parloop") -> "Parloop":
-    """Make a loop over fixed fields look up its compiled code and their addresses only once."""
+def _with_cached_code(loop: "Parloop") -> Callable[[], None]:
+    """Return a loop over fixed fields that has looked up its compiled code and their addresses."""
     code, addresses = compile_global_kernel(loop.global_kernel, loop.comm), loop.arglist
 
     def compute(part: "op2.SetPartition") -> None:
         if part.size:
             code(part.offset, part.offset + part.size, *addresses)
 
+    def without_halos() -> None:
+        for field in written:
+            field.increment_dat_version()
+        code(0, loop.iterset.size, *addresses)
+
     loop._compute = compute
-    return loop
+    written = [one.data for one, access in zip(loop.arguments, loop.accesses, strict=True) if access != op2.READ]
+    # On a small mesh, finding that there is nothing to exchange takes longer than the kernel.
+    return without_halos if loop.comm.size == 1 and all(isinstance(field, op2.Dat) for field in written) else loop

@@ -36,9 +36,10 @@ class Preconditioner:
     def __init__(self, problem: Problem, parameters: Options, prefix: str) -> None:
         self._unknowns, self._comm = problem.unknowns, problem.comm
         self._solvers: dict[Unknown, LinearSolver] = {}
+        self._with_prior = {term.unknown for term in problem.regularisers if hasattr(term.penalty, "weak_operand")}
         for term in (term for term in problem.regularisers if term.unknown.is_field):
             # Multigrid is no match for a fourth-order operator.
-            options = parameters or (PARALLEL_CHOLESKY if hasattr(term.penalty, "weak_operand") else None)
+            options = parameters or (PARALLEL_CHOLESKY if term.unknown in self._with_prior else None)
             self._solvers[term.unknown] = LinearSolver(term.unknown.space, "the preconditioner", options, prefix)
         self.damping = np.zeros(problem.unknowns.size)
         self._diagonals: dict[Unknown, Floats] = {}
@@ -57,10 +58,11 @@ class Preconditioner:
         on_output = [term.output_weights(hessian.weights[term.name]) for term in terms]
         for unknown in self._unknowns:
             diagonal = self._local_diagonal(unknown, linearisation, on_output) if unknown in local else None
+            share = 1.0
             if diagonal is None:
-                diagonal = self._uniform_diagonal(unknown, hessian)
+                diagonal, share = self._uniform_diagonal(unknown, hessian), self._share_seen(unknown, linearisation)
             self.damping[unknown.entries] = self.damping_share * diagonal
-            diagonal = self.damping[unknown.entries] if jacobian else diagonal
+            diagonal = (self.damping_share if jacobian else share) * diagonal
             if unknown in self._solvers:
                 held = None if fixed is None else np.flatnonzero(fixed[unknown.entries])
                 self._solvers[unknown].update(stiffnesses[unknown], fixed=held, diagonal=diagonal, symmetric=True)
@@ -103,6 +105,13 @@ class Preconditioner:
         if unknown not in self._mass_matrices:
             self._mass_matrices[unknown] = FormMatrix(TrialFunction(space) * TestFunction(space) * ufl.dx)
         return self._mass_matrices[unknown].mult(densities)
+
+    def _share_seen(self, unknown: Unknown, linearisation: Linearisation) -> float:
+        """Return sensors over nodes. A few leave most directions to a prior, which then preconditions best alone."""
+        if unknown not in self._with_prior:
+            return 1.0
+        sites = sum(term.data.size // term.components for term in linearisation.data_terms)
+        return float(np.clip(np.divide(*total(self._comm, sites, len(unknown.positions))), self.damping_share, 1))
 
     def _uniform_diagonal(self, unknown: Unknown, hessian: Hessian) -> Floats:
         """Return the curvature for a field's test mode as a multiple of the lumped mass, or that for each number."""

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ...core.errors import InputError
 from ...mesh.fields import fill, owned
-from ..form_matrix import bind_vector
+from ..internals import bind_vector
 from ..solver_options import Options
 
 

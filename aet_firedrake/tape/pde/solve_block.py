@@ -14,7 +14,8 @@ from ...core.errors import InputError
 from ...core.parallel import total
 from ...mesh.fields import fill, owned
 from ..caching_block import CachingBlock, Vectors
-from ..form_matrix import FormAction, FormMatrix, bind_vector, linear_map
+from ..form_matrix import FormAction, FormMatrix, linear_map
+from ..internals import bind_vector
 from ..sharing import Store, Structure, Versions, substituted
 from ..solver_options import ALWAYS_KEPT, Options, SolverChoice
 from .boundary_values import BoundaryValues
@@ -98,7 +99,7 @@ class SolveBlock(CachingBlock):
 
     def tangent(self, directions: Vectors) -> Sequence[Floats]:
         operator, loads = self._operator(), np.zeros((len(self._residuals), self._size))
-        changes = np.zeros_like(loads)
+        changes = np.zeros(loads.shape)
         for index, boundary in enumerate(self._boundaries):
             for field, direction in directions.items():
                 if matrix := self._partial(index, field):
@@ -204,7 +205,7 @@ class SolveBlock(CachingBlock):
 
     def _imbalances(self, operator: Operator, states: Floats, *, are_zero: bool = False) -> Floats:
         """Return the right-hand side for what each state still lacks."""
-        loads = np.zeros_like(states)
+        loads = np.zeros(states.shape)
         for residual, state, load in zip(self._residuals, states, loads, strict=True):
             for weight, field in residual.loads:
                 load += float(weight) * owned(field)
