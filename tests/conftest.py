@@ -29,3 +29,9 @@ def each_mesh_once(request, monkeypatch):
 
     if request.path.parent.name != "synthetic":
         monkeypatch.setattr(bodies, "_meshed", meshed)
+
+
+@pytest.fixture
+def multigrid_on_any_mesh(monkeypatch):
+    for name in ("LARGEST_FACTORISED", "LARGEST_FACTORISED_IN_PARALLEL", "LARGEST_FACTORISED_FOR_MANY_LOADS"):
+        monkeypatch.setattr(f"aet_firedrake.tape.solver_options.{name}", dict.fromkeys((1, 2, 3), 0))

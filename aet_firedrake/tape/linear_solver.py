@@ -67,7 +67,10 @@ class LinearSolver:
 
     It works on a scaled copy, because the pivot tolerances of PETSc and MUMPS are absolute. Unless the options name
     a preconditioner, it picks the quickest solver that the matrix seems to allow, and LU with pivots if that fails.
+    Multigrid is no match for an operator that `is_of_fourth_order`.
     """
+
+    is_of_fourth_order = False
 
     def __init__(
         self, space: WithGeometry, name: str, parameters: Options | None, options_prefix: str, loads: int = 1
@@ -87,6 +90,11 @@ class LinearSolver:
     @property
     def tolerance(self) -> float:
         return 0.0 if self.is_direct else _tolerance.get()
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it is one of PETSc's own factorisations, and has given a right solution for the present matrix."""
+        return self.is_direct and self._package == "petsc" and self._is_verified
 
     def update(
         self,
@@ -125,6 +133,15 @@ class LinearSolver:
             loads[:, self._fixed] = 0
         self.solves += len(loads)
         return self._or_with_pivots(lambda: self._solve(loads, transpose and not self._definite, guess), loads)
+
+    def solve_unchecked(self, load: Floats, transpose: bool) -> Floats:
+        """Return the solution for one load, if the solver `is_proven`. The next call overwrites it."""
+        scaled = np.divide(load, self._scale, out=self._right.array)
+        if self._fixed is not None:
+            scaled[self._fixed] = 0
+        with _IN_PETSC:
+            (self._ksp.solveTranspose if transpose and not self._definite else self._ksp.solve)(self._right, self._left)
+        return self._left.array_r
 
     def _solve(self, loads: Floats, transpose: bool, guess: Floats | None) -> Floats:
         if transpose and self._package not in ("petsc", "mumps"):
@@ -216,9 +233,8 @@ class LinearSolver:
     def _create_ksp(self) -> None:
         space, comm = self._space, self._matrix.comm
         dimension, options = dimension_of(space), self._chosen_options
-        chosen = choose_solver(
-            dimension, space.dim(), comm.size, self._loads, definite=self._definite, scalar=space.value_size == 1
-        )
+        scalar = space.value_size == 1 and not self.is_of_fourth_order
+        chosen = choose_solver(dimension, space.dim(), comm.size, self._loads, definite=self._definite, scalar=scalar)
         if self._must_pivot or (chosen is MULTIGRID and options.get("ksp_type") in NO_KRYLOV):
             chosen = PIVOTED_LU
         elif not self._definite and any(key.startswith(("pc_factor", "mat_mumps")) for key in options):

@@ -7,7 +7,7 @@ bound to private copies of those inputs. A matrix is shared further among the ca
 from collections.abc import Callable, Hashable, Iterable
 from hashlib import sha1
 from types import MethodType
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import ufl
@@ -136,6 +136,9 @@ class Versions(Generic[T]):
     Further calls take turns with a spare. Evicting would gain nothing, since every sweep visits all calls in order.
     """
 
+    #: Counts the updates of any matrix.
+    updates: ClassVar[int] = 0
+
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._owned: dict[object, tuple[T, Hashable]] = {}
@@ -149,6 +152,7 @@ class Versions(Generic[T]):
             version, outdated = self._owned.get(owner) or (make(owner is None), None)
             self._current.pop(outdated, None)
             self._owned[owner] = version, None  # in case the update fails
+            Versions.updates += 1
             update(version)
             self._owned[owner], self._current[stamp] = (version, stamp), version
         return self._current[stamp]

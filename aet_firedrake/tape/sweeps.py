@@ -11,25 +11,24 @@ from contextlib import suppress
 from dataclasses import fields
 from functools import cached_property
 
-import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, MeshGeometry
 from firedrake.adjoint_utils.blocks import AssembleBlock, FunctionAssignBlock, GenericSolveBlock, ProjectBlock
-from firedrake.assign import CoefficientCollector
 from pyadjoint import Block, ReducedFunctional, no_annotations
-from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_arguments, extract_base_form_operators
-from ufl.corealg.map_dag import map_expr_dag
 
 from ..core.array_types import Floats
 from ..core.errors import InputError
 from ..mesh.fields import is_number
 from .caching_block import CachingBlock, make_fields, values_like
+from .linear_steps import FactorisedStep, WeightedSum
 from .observe import ObservationBlock, is_one_kernel
 from .pde.equations import terms_of
 from .pde.solve_block import SolveBlock
-from .sharing import Store
+from .sharing import Store, Versions
 from .solver_options import SolverChoice
+
+_OURS = FactorisedStep, WeightedSum, CachingBlock
 
 
 class Sweeps:
@@ -39,10 +38,13 @@ class Sweeps:
         self._tape, self._functional = functional.tape, functional
         self._controls, self._output = list(functional.controls), functional.functional.block_variable
         self._is_current = True
+        # How many matrices had been updated when the last whole sweep began, and the steps that hold for as long.
+        self._updates = -1
+        self._settled: list[Block] | None = None
 
     def expire(self) -> None:
         """Note that the tape is replayed."""
-        self._is_current = False
+        self._is_current, self._updates = False, -1
 
     def steps(self, *, local: bool = False) -> list[Block]:
         """Return the blocks that lead from the controls to the output, or their stand-ins."""
@@ -56,14 +58,14 @@ class Sweeps:
     @no_annotations
     def forward(self, directions: Sequence[Function], *, local: bool) -> Floats | None:
         """Return the change of the output, or None if no direction reaches it."""
-        steps = self.steps(local=local)
+        steps = self._quickest_steps(local)
         last_uses = {variable: step for step in steps for variable in step.get_dependencies()} | {self._output: None}
         self._tape.reset_tlm_values()
         for control, direction in zip(self._controls, directions, strict=True):
             control.tlm_value = direction
         with self._tape.marked_control_dependents(self._controls):
             for step in steps:
-                if isinstance(step, CachingBlock | _WeightedSum):
+                if isinstance(step, _OURS):
                     step.push()
                 else:
                     make_fields(step.get_dependencies() + step.get_outputs(), "tlm_value")
@@ -77,7 +79,7 @@ class Sweeps:
     @no_annotations
     def back(self, seed: Cofunction, *, local: bool) -> list[Floats]:
         """Return the dual vector of each control."""
-        steps = self.steps(local=local)
+        steps = self._quickest_steps(local)
         self._tape.reset_variables()
         self._output.adj_value = seed
         with (
@@ -86,7 +88,7 @@ class Sweeps:
             self._functional.marked_controls(),
         ):
             for step in reversed(steps):
-                if isinstance(step, CachingBlock | _WeightedSum):
+                if isinstance(step, _OURS):
                     step.pull()
                 else:
                     make_fields(step.get_dependencies() + step.get_outputs(), "adj_value")
@@ -98,6 +100,19 @@ class Sweeps:
         for control in self._controls:
             control.adj_value = None
         return duals
+
+    def _quickest_steps(self, local: bool) -> list[Block]:
+        """Once a whole sweep has found all its matrices up to date, solves need no longer look for theirs."""
+        if local:
+            return self.steps(local=True)
+        if self._updates != Versions.updates:
+            self._updates, self._settled = Versions.updates, None
+            return self.steps()
+        if self._settled is None:
+            with self._tape.marked_control_dependents(self._controls):
+                settled = [isinstance(step, SolveBlock) and step.settled() or step for step in self.steps()]
+            self._settled = settled if self._updates == Versions.updates else None
+        return self._settled or self.steps()
 
     @cached_property
     @no_annotations
@@ -119,34 +134,6 @@ class Sweeps:
         return plan
 
 
-class _WeightedSum(Block):
-    """The derivatives of an assignment from fields of one space, whose weights no control moves."""
-
-    def __init__(self, block: FunctionAssignBlock, moving: list[BlockVariable]) -> None:
-        super().__init__()
-        self.get_dependencies().extend(moving)
-        self.get_outputs().extend(block.get_outputs())
-        self._weights: list = [1.0]
-        if block.expr is not None:
-            fixed = {other.output: other.saved_output for other in block.get_dependencies() if other not in moving}
-            terms = map_expr_dag(CoefficientCollector(), ufl.replace(block.expr, fixed))
-            self._weights = [np.sum(sum(weight for term, weight in terms if term is field.output)) for field in moving]
-
-    def push(self) -> None:
-        for weight, variable in zip(self._weights, self.get_dependencies(), strict=True):
-            _add_multiple(weight, variable, self.get_outputs()[0], "tlm_value")
-
-    def pull(self) -> None:
-        for weight, variable in zip(self._weights, self.get_dependencies(), strict=True):
-            _add_multiple(weight, self.get_outputs()[0], variable, "adj_value")
-
-
-def _add_multiple(weight: float, source: BlockVariable, target: BlockVariable, kind: str) -> None:
-    if (value := getattr(source, kind)) is not None:
-        values, earlier = weight * values_like(value, source.output), getattr(target, kind)
-        setattr(target, kind, values if earlier is None else values + values_like(earlier, target.output))
-
-
 def _stand_in(block: Block, store: Store) -> Block | None:
     """Return a block of ours with the derivatives of one of Firedrake's, if there is one."""
     result = block.get_outputs()[0].output
@@ -156,7 +143,7 @@ def _stand_in(block: Block, store: Store) -> Block | None:
     space, ours = result.function_space(), None
     if type(block) is FunctionAssignBlock:
         is_sum = not is_number(space) and all(variable.output.function_space() == space for variable in moving)
-        return _WeightedSum(block, moving) if is_sum else None
+        return WeightedSum(block, moving) if is_sum else None
     if type(block) is AssembleBlock and isinstance(block.form, ufl.Interpolate):
         (operand,), options = block.form.ufl_operands, block.form.options
         has_options = options.subset is not None or options.access is not None or options.allow_missing_dofs

@@ -68,13 +68,15 @@ def test_the_number_of_ranks_does_not_matter(tmp_path, flags, ranks, tolerance):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("phantom", ["shapes", "0.5 - 0.495*((x-0.2)^2 + y^2 < 0.1)"], ids=["shapes", "contrast 100"])
-def test_multigrid_gives_what_a_factorisation_gives(phantom):
-    dataset, multigrid = small_case(phantom), {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+def test_multigrid_gives_what_a_factorisation_gives(phantom, request):
+    dataset = small_case(phantom)
     direct = aet.reconstruct(dataset.model(), dataset.data, beta=0.05)
-    model = aet.PowerDensity(dataset.mesh, CURRENTS, solver_parameters=multigrid)
-    result = aet.reconstruct(model, dataset.data, beta=0.05, solver_parameters={"preconditioner": multigrid})
-    assert result.converged
-    assert result.errors(direct.control)["relative_l1"] < 1e-3
+    request.getfixturevalue("multigrid_on_any_mesh")
+    for chosen in (None, {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_reuse_interpolation": True}):
+        model = aet.PowerDensity(dataset.mesh, CURRENTS, solver_parameters=chosen)
+        result = aet.reconstruct(model, dataset.data, beta=0.05, solver_parameters={"preconditioner": chosen or {}})
+        assert result.converged
+        assert 0 < result.errors(direct.control)["relative_l1"] < 1e-3
 
 
 @pytest.mark.parametrize("refine", [0, 1])

@@ -54,6 +54,14 @@ def test_the_updated_inverse_is_exact_on_conjugate_directions_and_stays_symmetri
 
 
 @pytest.mark.parallel([1, 2])
+def test_with_a_prior_a_few_precise_sensors_take_few_steps_to_the_control_that_passes_through_them():
+    (model, data, _), settings = case(20), {"misfit": aet.L2(), "regulariser": aet.GaussianPrior(0.3), "beta": 1}
+    precise, more_so = (aet.reconstruct(model, data, std=std, **settings) for std in (2e-5, 1e-6))
+    assert sum(row.cg_steps for row in precise.history) < 50 and more_so.iterations < 10
+    assert more_so.objective == pytest.approx(precise.objective, rel=2e-3)  # it tends to a limit
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_linear_least_squares_problem_takes_few_iterations():
     model, data, _ = case()
     result = aet.reconstruct(model, data, beta=1e-8, **SQUARES)

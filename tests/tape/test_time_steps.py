@@ -1,5 +1,8 @@
 """Calls on one tape share their kernels and factorisations, and give what Firedrake's own blocks give."""
 
+import gc
+import weakref
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -25,6 +28,7 @@ from tape.side_by_side import (
 import aet_firedrake as aet
 from aet_firedrake.core.parallel import total
 from aet_firedrake.mesh.fields import fill, owned
+from aet_firedrake.tape.linear_steps import FactorisedStep
 from aet_firedrake.tape.solver_options import ALWAYS_KEPT
 from aet_firedrake.tape.taped_map import TapedMap
 
@@ -126,6 +130,46 @@ def test_beyond_the_budget_operators_are_factorised_again_with_the_same_results(
     assert (count, limited_count) == (6, 6 + 4 + 3)
     for pair in zip(limited, unlimited, strict=True):
         assert_close(*pair, 1e-12)
+
+
+@pytest.mark.parametrize(("changing", "kept", "quick"), [(False, 2, 6), (True, 6, 6), (True, 2, 0)])
+def test_later_sweeps_at_a_point_skip_the_bookkeeping_and_give_the_same(changing, kept, quick):
+    def model(m, ops):
+        old = m
+        for step in range(6):
+            u, v = fd.TrialFunction(space()), fd.TestFunction(space())
+            operator = diffusion(Constant(1 + changing * step) * m) + u.dx(0) * v * fd.dx
+            old = solved(ops, operator == load(old), grounded(1))
+        return old
+
+    PETSc.Options()["aet_kept_factorisations"] = kept
+    try:
+        ours = TapedMap(taped(model, OURS, space()))
+    finally:
+        del PETSc.Options()["aet_kept_factorisations"]
+    theirs = taped(model, PLAIN, space())
+    for point in (2, 5):
+        swept(ours, point), theirs(wave(space(), point))
+        for number in (6, 7, 8):
+            before = ours.solves
+            change = fill(Function(space()), ours.tangent(owned(wave(space(), number)))[0])
+            assert_close(change, theirs.tlm(wave(space(), number)))
+            ours.seeds()[0][:] = owned(wave(space(), number))
+            assert_close(fill(Function(space()), ours.adjoint()), theirs.derivative(wave(space().dual(), number)))
+            assert ours.solves == before + 12
+        assert sum(isinstance(step, FactorisedStep) for step in ours._sweeps._settled or ()) == quick
+
+
+def test_the_output_of_a_replay_is_freed_by_the_next():
+    linearisation = TapedMap(taped(lambda m, ops: stepped(m, ops, steps=2), OURS, space()))
+    gc.disable()
+    try:
+        output = weakref.ref(linearisation.evaluate(owned(wave(space(), 2)))[0].base)
+        assert output() is not None
+        linearisation.evaluate(owned(wave(space(), 3)))
+        assert output() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parallel(2)

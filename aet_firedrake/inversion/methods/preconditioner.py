@@ -11,7 +11,7 @@ from ...core.parallel import total
 from ...mesh.fields import degree_of, fill, neighbour_means
 from ...tape.form_matrix import FormMatrix
 from ...tape.linear_solver import LinearSolver
-from ...tape.solver_options import PARALLEL_CHOLESKY, Options
+from ...tape.solver_options import Options
 from ..objective.jacobian import Jacobian
 from ..objective.linearisation import Hessian, Linearisation
 from ..objective.problem import Problem
@@ -38,9 +38,8 @@ class Preconditioner:
         self._solvers: dict[Unknown, LinearSolver] = {}
         self._with_prior = {term.unknown for term in problem.regularisers if hasattr(term.penalty, "weak_operand")}
         for term in (term for term in problem.regularisers if term.unknown.is_field):
-            # Multigrid is no match for a fourth-order operator.
-            options = parameters or (PARALLEL_CHOLESKY if term.unknown in self._with_prior else None)
-            self._solvers[term.unknown] = LinearSolver(term.unknown.space, "the preconditioner", options, prefix)
+            self._solvers[term.unknown] = LinearSolver(term.unknown.space, "the preconditioner", parameters, prefix)
+            self._solvers[term.unknown].is_of_fourth_order = term.unknown in self._with_prior
         self.damping = np.zeros(problem.unknowns.size)
         self._diagonals: dict[Unknown, Floats] = {}
         self._mass_matrices: dict[Unknown, FormMatrix] = {}
@@ -58,11 +57,12 @@ class Preconditioner:
         on_output = [term.output_weights(hessian.weights[term.name]) for term in terms]
         for unknown in self._unknowns:
             diagonal = self._local_diagonal(unknown, linearisation, on_output) if unknown in local else None
-            share = 1.0
             if diagonal is None:
-                diagonal, share = self._uniform_diagonal(unknown, hessian), self._share_seen(unknown, linearisation)
-            self.damping[unknown.entries] = self.damping_share * diagonal
-            diagonal = (self.damping_share if jacobian else share) * diagonal
+                diagonal = self._share_seen(unknown, linearisation) * self._uniform_diagonal(unknown, hessian)
+            # A prior sees every direction. Beside precise data, damping would outweigh it and end the fit too soon.
+            share = self.floor if unknown in self._with_prior else self.damping_share
+            self.damping[unknown.entries] = share * diagonal
+            diagonal = self.damping[unknown.entries] if jacobian else diagonal
             if unknown in self._solvers:
                 held = None if fixed is None else np.flatnonzero(fixed[unknown.entries])
                 self._solvers[unknown].update(stiffnesses[unknown], fixed=held, diagonal=diagonal, symmetric=True)
@@ -111,7 +111,7 @@ class Preconditioner:
         if unknown not in self._with_prior:
             return 1.0
         sites = sum(term.data.size // term.components for term in linearisation.data_terms)
-        return float(np.clip(np.divide(*total(self._comm, sites, len(unknown.positions))), self.damping_share, 1))
+        return min(float(np.divide(*total(self._comm, sites, len(unknown.positions)))), 1.0)
 
     def _uniform_diagonal(self, unknown: Unknown, hessian: Hessian) -> Floats:
         """Return the curvature for a field's test mode as a multiple of the lumped mass, or that for each number."""

@@ -16,6 +16,8 @@ from ...mesh.fields import fill, owned
 from ..caching_block import CachingBlock, Vectors
 from ..form_matrix import FormAction, FormMatrix, linear_map
 from ..internals import bind_vector
+from ..linear_solver import LinearSolver
+from ..linear_steps import FactorisedStep
 from ..sharing import Store, Structure, Versions, substituted
 from ..solver_options import ALWAYS_KEPT, Options, SolverChoice
 from .boundary_values import BoundaryValues
@@ -68,6 +70,21 @@ class SolveBlock(CachingBlock):
         marked = zip(self.copies.values(), self.get_dependencies(), strict=False)
         is_nonlinear = self._system.newton is not None
         return is_nonlinear or any(variable.is_control_dependent and copy in in_operator for copy, variable in marked)
+
+    def settled(self) -> FactorisedStep | None:
+        """Return a quicker step with the same derivatives in the marked inputs, if it is one small, plain equation."""
+        system, (boundary, *others) = self._system, self._boundaries
+        moving = {copy: variable for copy, variable in self._variables.items() if variable.is_control_dependent}
+        if self.comm.size > 1 or others or system.operators.nullspaces or any(self._weight(0, copy) for copy in moving):
+            return None
+        if any(self.copies[source] in moving for source, _, _ in boundary.sources):
+            return None
+        solver = self._operator().factorised()
+        partials = [(variable, matrix) for copy, variable in moving.items() if (matrix := self._partial(0, copy))]
+        matrices = [(variable, matrix) for variable, matrix in partials if isinstance(matrix, FormMatrix)]
+        if isinstance(solver, LinearSolver) and solver.is_proven and matrices == partials:
+            return FactorisedStep(self, matrices, solver.solve_unchecked)
+        return None
 
     def expire(self) -> None:
         self._stamps: dict[Structure, Hashable] = {}
