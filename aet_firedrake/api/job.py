@@ -1,7 +1,7 @@
 """The one preparation of every call that runs a fit, and the run itself."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -65,14 +65,14 @@ class Job:
     def run(self, restart: Path | None = None, *, afresh: bool = False) -> Result:
         """Fit, and keep any `restart` file up to date. The run continues from that file, unless `afresh`."""
         display = progress_display(self.progress, self.mesh.comm, "preparing the model")
-        with display as show, stop_annotating():
+        with display as show, stop_annotating(), ExitStack() as stack:
             with collecting_messages(pass_on=False) as messages, naming_the_data_first(messages):
                 self.messages.repeat()
                 if getattr(self.model, "frames", 1) > 1:
                     raise InputError("the voltages are a series of frames; give one, or call reconstruct_frames")
                 levels = self._as_begun(restart, afresh).levels()
-            with levels.in_use():
-                return replace(self, messages=messages).run_on(levels, show, restart, afresh)
+                stack.enter_context(levels.in_use())
+            return replace(self, messages=messages).run_on(levels, show, restart, afresh)
 
     def levels(self) -> Levels:
         model, std = with_voltages_std(self.model, self.std, self.settings)
@@ -113,6 +113,7 @@ class Job:
         with closing(file) if file else nullcontext():
             is_resumed = bool(file and not afresh and file.read_header(levels))
             run = Run(levels, plan.stages_for(levels.settings, guess))
+            run.show = show
             if file and is_resumed:
                 file.restore(run)
             run.finish(after_step)
@@ -167,6 +168,8 @@ def prepare(
     """Return the job for the arguments of `reconstruct`, all but `restart`. An option that is None has its default."""
     check_arguments({"std": std, "first_guess": first_guess, "length_unit": length_unit, "callback": callback})
     check_arguments(options | {"progress": progress})
+    if hasattr(data, "__array__") and not isinstance(data, Signals):
+        raise InputError("the data are a bare array, which says nothing of their places; put them into a Function")
     require_connected_tasks()
     mesh = model_mesh(model)
     options["regulariser"] = with_covariances(options.get("regulariser"), controls_of(model))

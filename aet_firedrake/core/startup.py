@@ -5,8 +5,8 @@ from importlib.util import find_spec
 
 from .errors import InputError
 
-# Set by the mpiexec of Open MPI and of MPICH, by `srun --pty` for a shell that is the only live task, and by the user.
-_NOT_STARTED_BY_SRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "SLURM_PTY_PORT", "AET_TASK_FARM")
+# Set by the mpiexec of Open MPI and of MPICH, and by `srun --pty` for a shell that is the only live task.
+_NOT_STARTED_BY_SRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "SLURM_PTY_PORT")
 
 
 def require_firedrake() -> None:
@@ -25,7 +25,8 @@ def require_connected_tasks() -> None:
     A batch script has SLURM_NTASKS too, but only the tasks of a step have SLURM_STEP_NUM_TASKS.
     """
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
-    if not tasks.isdecimal() or int(tasks) < 2 or any(map(os.environ.get, _NOT_STARTED_BY_SRUN)):
+    is_farm = os.environ.get("AET_TASK_FARM", "").lower() not in ("", "0", "false", "no", "off")
+    if not tasks.isdecimal() or int(tasks) < 2 or is_farm or any(map(os.environ.get, _NOT_STARTED_BY_SRUN)):
         return
     from mpi4py import MPI  # importing it starts MPI
 

@@ -16,7 +16,8 @@ from .model import Model, as_model
 from .patterns import wave
 
 _FIRST_STEP, _HALVINGS = 1e-2, 4
-_ROUNDING = 1e-9
+# Of the change, and of the output itself.
+_ROUNDING, _ROUNDING_OF_OUTPUT = 1e-9, 1e-13
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def derivative_check(forward: TapedMap) -> DerivativeCheck:
         value = np.concatenate(forward.evaluate(control))
     change = np.concatenate(forward.tangent(direction))
     remainders = np.array([norm(output - value - step * change) for output, step in zip(moved, steps, strict=True)])
-    is_linear = remainders[0] <= _ROUNDING * steps[0] * norm(change)
+    is_linear = remainders[0] <= _ROUNDING * steps[0] * norm(change) + _ROUNDING_OF_OUTPUT * norm(value)
     rate = np.inf if is_linear else np.log2(remainders[:-1] / remainders[1:]).min()
 
     seeds = [_wave(space, 2) for space in forward.output_spaces]

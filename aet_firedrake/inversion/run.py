@@ -81,6 +81,8 @@ class Run:
         self._parts = list({part.name: part for stage in stages for part in stage.parts}.values())
         self._clock, self._solves_before = perf_counter(), 0
         self.extra_seconds, self.extra_solves = 0.0, 0
+        #: Shows a line of progress.
+        self.show: Callable[[str], None] = lambda line: None
         self._found: dict[Callable, tuple[Floats, Any]] = {}
         for stage in stages:
             stage.check(self)

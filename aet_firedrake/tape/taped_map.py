@@ -12,6 +12,7 @@ from pyadjoint.enlisting import Enlist
 
 from ..core.array_types import Floats
 from ..core.errors import InputError, SolverError
+from ..core.messages import warn
 from ..core.parallel import total
 from ..mesh.fields import fill, flat, owned, unflatten, writable
 from .caching_block import constants_as_taped
@@ -23,6 +24,8 @@ from .sweeps import Sweeps
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Kong-Mulder-Veldhuizen")
 # A replay may differ from the taped run by what a loose iterative solver leaves.
 _REPLAY_TOLERANCE = 1e-3
+# Beside an offset, as of temperatures in kelvin, far less can matter. Up to this share it is rounding.
+_EXACT_REPLAY = 1e-7
 
 
 class TapedMap:
@@ -69,9 +72,13 @@ class TapedMap:
         return flat([control.tape_value() for control in self._controls])
 
     def check_replay(self) -> None:
-        """Refuse a tape that does not give again what it recorded. The next evaluation at that point is free."""
+        """Refuse a tape that does not give again what it recorded, or `warn` if it is off only beside its variation.
+
+        The next evaluation at that point is free.
+        """
         variable = self._functional.functional.block_variable
-        taped = owned(variable.saved_output).copy()
+        taped, least = owned(variable.saved_output).copy(), np.inf
+        size, variation = total(self.comm, np.nansum(abs(taped)), _variation(variable.saved_output))
         # Control.update moves a control's value on the tape, and leaves the output where it was.
         controls = self.current_control(), flat([control.control for control in self._controls])
         # A Constant may have been changed since, which is harmless if it had one value all along the tape.
@@ -79,12 +86,18 @@ class TapedMap:
             with constants_as_taped(self._blocks if is_undone else ()):
                 outputs = self.evaluate(control)
             with np.errstate(invalid="ignore"):
-                off, size = total(
-                    self.comm, np.nansum(abs(owned(variable.saved_output) - taped)), np.nansum(abs(taped))
-                )
-            if not off > _REPLAY_TOLERANCE * size or not size and off < np.finfo(float).eps:
+                off = total(self.comm, np.nansum(abs(owned(variable.saved_output) - taped)))[0]
+            allowed = np.clip(_REPLAY_TOLERANCE * variation, _EXACT_REPLAY * size, _REPLAY_TOLERANCE * size)
+            if not off > allowed or not size and off < np.finfo(float).eps:
                 self._replayed = None if is_undone else (control, outputs)
                 return
+            least = min(least, off)
+        if least <= _REPLAY_TOLERANCE * size:
+            return warn(
+                f"The tape does not replay exactly: its output moves by {least / max(variation, least):.1%} of its "
+                "variation. If a Constant was reassigned, or a Function changed off the tape, use a new one for each "
+                "value. Otherwise tighten the model's solvers."
+            )
         fill(variable.saved_output, taped)
         raise InputError(
             f"replaying the model's tape gives an output that is {off / (size or off):.1%} off the taped one; if a "
@@ -179,6 +192,12 @@ class TapedMap:
 def _parts(field: Function) -> list[Floats]:
     """Not by `subfunctions`, whose reference cycle would keep the output of every replay until Python collects it."""
     return [part.data_ro.reshape(-1) for part in field.dat]
+
+
+def _variation(field: Function) -> float:
+    """Return this rank's share of the sum of all values' distances from their own part's mean."""
+    means = [np.divide(*total(field.comm, np.nansum(part), part.size)) for part in _parts(field)]
+    return sum(np.nansum(abs(part - mean)) for part, mean in zip(_parts(field), means, strict=True))
 
 
 def _is_plain(functional: ReducedFunctional, callbacks: tuple[str, ...]) -> bool:

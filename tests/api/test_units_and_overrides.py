@@ -92,6 +92,12 @@ def test_progress_is_shown_on_request_and_names_the_search_for_beta(capfd):
     assert lines[0].startswith("choosing β, trial 1, iteration") and lines[-1].startswith("iteration")
 
 
+def test_progress_tells_of_the_refits_that_look_for_a_cause(capfd):
+    dataset = aet.simulate("shapes", size=0.15)
+    aet.reconstruct(dataset.model(), dataset.data[::-1], beta=0.05, iterations=3, progress=True)
+    assert "fitting again to find the cause" in capfd.readouterr().err.splitlines()[-1]
+
+
 def test_a_narrow_terminal_is_left_with_nothing_of_the_progress(monkeypatch):
     for name, value in {"TTY_COMPATIBLE": "1", "TTY_INTERACTIVE": "1", "TERM": "xterm", "COLUMNS": "30"}.items():
         monkeypatch.setenv(name, value)

@@ -33,8 +33,9 @@ def test_legitimate_starts_pass(monkeypatch, start):
 
 
 @pytest.mark.parallel([1, 2])
-def test_more_tasks_than_ranks_are_refused(monkeypatch):
-    set_variables(monkeypatch, STEP)
+@pytest.mark.parametrize("farm", [{}, {"AET_TASK_FARM": "0"}, {"AET_TASK_FARM": "False"}])
+def test_more_tasks_than_ranks_are_refused(monkeypatch, farm):
+    set_variables(monkeypatch, STEP | farm)
     with pytest.raises(InputError, match="4 tasks.*--mpi=pmix"):
         require_connected_tasks()
 

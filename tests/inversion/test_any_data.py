@@ -138,6 +138,40 @@ def test_a_tape_that_does_not_replay_is_refused_every_time():
             aet.reconstruct(model, truth(), beta=1)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("drift", [0.0, 0.2])
+def test_a_tape_that_is_off_only_beside_its_variation_is_warned_of(drift):
+    kelvin = Constant(310.0)
+
+    def forward(m):
+        first = fd.assemble(fd.interpolate(kelvin + m, nodes()))
+        return fd.assemble(fd.interpolate(first + kelvin.assign(310.0 + drift), nodes()))
+
+    result = aet.reconstruct(taped(forward, truth()), fill(Function(nodes()), 620.0), beta=0, misfit=aet.L2())
+    assert any("does not replay exactly" in warning for warning in result.warnings) == bool(drift)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_body_at_one_temperature_is_said_not_to_depend_on_its_conductivity():
+    def forward(conductivity):
+        u, v, state = fd.TrialFunction(nodes()), fd.TestFunction(nodes()), Function(nodes())
+        conduction = conductivity * fd.dot(fd.grad(u), fd.grad(v))
+        aet.solve((1e7 * u * v + conduction) * fd.dx == Constant(310e7) * v * fd.dx, state)
+        return state
+
+    model = taped(forward, fill(Function(nodes()), 0.5))
+    assert aet.check_derivatives(model).passed
+    data = fill(Function(nodes()), 310 + owned(truth()))
+    # With a regulariser that leaves the level open, rounding decides whether CG fails first.
+    result = aet.reconstruct(model, data, beta=1, regulariser=aet.Tikhonov(0.5), bounds=(0.05, 5))
+    assert any("does not depend on the control" in warning for warning in result.warnings)
+
+
+def test_a_bare_array_is_refused_as_data():
+    with pytest.raises(aet.InputError, match="bare array"):
+        aet.reconstruct(taped(lambda m: aet.observe(2 * m, nodes()), truth()), owned(truth()))
+
+
 def test_a_constant_that_was_changed_after_taping_has_its_latest_value():
     gain = Constant(1.0)
     model = taped(lambda m: aet.observe(gain * m, nodes()), truth())

@@ -20,6 +20,7 @@ def fit_at(run: Run, point: Point) -> Fit:
     levels, state = run.levels, run.state
 
     def refit(values: Mapping[str, Floats], iterations: int) -> Fit:
+        run.show("the model misses the data; fitting again to find the cause")
         observations = [data.with_values(values.get(data.name, data.values)) for data in levels.observations]
         # Data that nothing fits can drive the search up to a β that would flatten any control.
         tried = [row.beta for row in state.history if row.stage == SEARCH and row.cg_steps]

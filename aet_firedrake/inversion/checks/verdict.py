@@ -118,7 +118,7 @@ def unseen_level(run: Run, fit: Fit) -> None:
 
 
 def wrong_derivatives(run: Run, fit: Fit) -> None:
-    """A run that could not take one step may have been misled by its tape."""
+    """A run that could not take one step may have been misled by its tape, or have a model that ignores it."""
     steps = [row.step for row in run.state.history[1:] if row.level == run.state.level and row.iteration]
     if not steps or max(steps) > 1e-9 or max(residual.share for residual in fit.verdicts) < 1e-6:
         return
@@ -131,6 +131,23 @@ def wrong_derivatives(run: Run, fit: Fit) -> None:
             "control that reaches the model off the tape, as through a boundary condition, and use aet.solve and "
             "aet.observe."
         )
+    elif not _responds(run):
+        warn(
+            "The run could not leave its first guess, where the output does not depend on the control. Check the "
+            "model's sources and boundary values, or give another first guess."
+        )
+
+
+def _responds(run: Run) -> bool:
+    """Return whether a change of the unknowns by their own size moves any output by more than rounding."""
+    problem, unknowns = run.problem, run.problem.unknowns
+    sizes = {unknown: unknown.mean_size(run.point.control) or 1.0 for unknown in unknowns}
+    direction = sum(unknowns.alone(unknown, size * (1 + test_mode(unknown))) for unknown, size in sizes.items())
+    changes = problem.linearised(run.point).tangent(np.asarray(direction))
+    return any(
+        term.capped_mean(changes[term.name]) > 1e-10 * term.capped_mean(term.weighted(term.data))
+        for term in problem.data_terms
+    )
 
 
 def at_the_ends_of_the_range(run: Run, fit: Fit) -> None:

@@ -127,6 +127,11 @@ class NormalEquations:
             raise SolverError(f"PETSc failed on the normal equations: {last_line(error)}") from error
         finally:
             self._ksp.rtol, self._ksp.max_it = usual
+        if self._ksp.getConvergedReason() == _REASONS.DIVERGED_INDEFINITE_MAT:
+            raise SolverError(
+                "the normal equations are not definite (DIVERGED_INDEFINITE_MAT); check that the output depends on the "
+                "control, and try aet_firedrake.check_derivatives"
+            )
         if self._ksp.getConvergedReason() < 0 and self._ksp.getConvergedReason() != _REASONS.DIVERGED_MAX_IT:
             raise failure(self._ksp, "the normal equations")
         return self._step.array_r.copy(), self._ksp.getIterationNumber()
