@@ -1,3 +1,4 @@
+import gc
 import sys
 from copy import deepcopy
 
@@ -7,6 +8,12 @@ from mpi4py import MPI
 from aet_firedrake.synthetic import bodies
 
 del sys.argv[1:]  # or PETSc takes pytest's flags for its own options
+
+
+def pytest_collection_finish():
+    """The modules' objects live until the end, and searching them makes every later collection slow."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import shlex
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 from cli.command_line import AET, QUICK, aet, contents, disc_data, distance, refusal, sigma, summary
 from support import command, outside_mpi, run
 
+from aet_firedrake.api import folders
 from aet_firedrake.io.mesh_writers import write_vtu
 from aet_firedrake.io.meshes.read_mesh import read_mesh
 from aet_firedrake.io.results.folder_claim import claim
@@ -62,11 +64,12 @@ def test_a_folder_in_use_is_refused(line):
         assert "another run is using out" in refusal(f"{line} -o out")
 
 
-def test_demo_replaces_only_its_own_folder():
+def test_demo_replaces_only_its_own_folder(monkeypatch):
     assert "there already" in refusal("demo -o .")
     aet("demo")
     assert summary("aet-demo")["converged"] and summary("aet-demo")["errors"]["relative_l1"] < 0.03
     Path("aet-demo/report.html").write_text("stale")
+    monkeypatch.setattr(folders, "simulate", partial(folders.simulate, size=0.2))  # a coarse mesh will do from here
     aet("demo")
     assert Path("aet-demo/report.html").read_text() != "stale"
     aet("reconstruct aet-demo/data.vtu --beta 1 --iterations 0 --no-report --overwrite -o aet-demo")

@@ -54,7 +54,8 @@ def test_a_kind_of_data(common_path, monkeypatch):
     densities = fine.model()(fine.truth)
     matrix = np.array(blobs([0]).matrix(scalar_space(densities.function_space())))
     values = fine.mesh.comm.allreduce(matrix @ columns(densities))
-    whole, resumed, summary, report = interrupted_and_resumed(common_path, blobs(values), 3, monkeypatch, beta=1e-4)
+    options = {"beta": 1e-4, "iterations": 12}
+    whole, resumed, summary, report = interrupted_and_resumed(common_path, blobs(values), 3, monkeypatch, **options)
     assert whole.errors(dataset().truth)["relative_l1"] < 0.1
     assert np.array_equal(resumed.data, values) and resumed.fit == pytest.approx(values, rel=0.05)
     assert summary["measurements"]["blobs"]["data"] == values.tolist() and "Blobs and fit" in report
