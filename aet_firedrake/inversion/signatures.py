@@ -78,9 +78,9 @@ class _Probe:
         """Return for each component, two weighted sums and one of the sizes. What `term` ignores counts as 0."""
         sites = self._weights.shape[1]
         width = self._comm.allreduce(values.size // max(sites, 1), MPI.MAX)
-        sums = np.zeros((3, width))
+        values, sums = values.reshape(sites, width), np.zeros((3, width))
         for rows in blocks(sites):
-            columns, weights = values.reshape(sites, width)[rows], self._weights[:, rows]
+            columns, weights = values[rows], self._weights[:, rows]
             if term is not None:
                 columns = columns * (term.quadrature_weights.reshape(sites, width)[rows] > 0)
             sums += [*weights @ columns, weights[1] @ np.abs(columns)]

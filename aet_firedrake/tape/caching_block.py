@@ -257,11 +257,9 @@ class CachingBlock(Block):
         return [values_like(*pair) for pair in values]
 
     def _add(self, variable: BlockVariable, kind: str, values: Floats) -> None:
-        if (earlier := getattr(variable, kind)) is not None:
-            values = values + values_like(earlier, variable.output)
-        elif self._workspace.calls > 1:
+        if getattr(variable, kind) is None and self._workspace.calls > 1:
             values = values.copy()  # the next call overwrites the kernels' result
-        setattr(variable, kind, values)
+        accumulate(variable, kind, values)
 
     @staticmethod
     def _refuse_shape(moving: bool) -> None:
@@ -302,6 +300,12 @@ def _current_store(mesh: MeshGeometry) -> Store:
 
 def _store_of(blocks: Iterable[Block]) -> Store | None:
     return next((block.store for block in blocks if isinstance(block, CachingBlock)), None)
+
+
+def accumulate(variable: BlockVariable, kind: str, values: Floats) -> None:
+    """Add to a variable's value of a `kind`, such as "adj_value". The first array is kept, not copied."""
+    earlier = getattr(variable, kind)
+    setattr(variable, kind, values if earlier is None else values + values_like(earlier, variable.output))
 
 
 def values_like(value: Floats | Function | Constant | float | None, like: Function) -> Floats:

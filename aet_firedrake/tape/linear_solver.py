@@ -70,14 +70,19 @@ class LinearSolver:
     Multigrid is no match for an operator that `is_of_fourth_order`.
     """
 
-    is_of_fourth_order = False
-
     def __init__(
-        self, space: WithGeometry, name: str, parameters: Options | None, options_prefix: str, loads: int = 1
+        self,
+        space: WithGeometry,
+        name: str,
+        parameters: Options | None,
+        options_prefix: str,
+        loads: int = 1,
+        *,
+        is_of_fourth_order: bool = False,
     ) -> None:
         self.name, self._loads = name, loads
         self.solves = 0
-        self._space = space
+        self._space, self._is_of_fourth_order = space, is_of_fourth_order
         self._parameters = flatten_parameters(parameters or {})
         self._prefix = options_prefix
         self._chosen_options = with_database(self._parameters, options_prefix)
@@ -139,8 +144,8 @@ class LinearSolver:
         scaled = np.divide(load, self._scale, out=self._right.array)
         if self._fixed is not None:
             scaled[self._fixed] = 0
-        with _IN_PETSC:
-            (self._ksp.solveTranspose if transpose and not self._definite else self._ksp.solve)(self._right, self._left)
+        solve = self._ksp.solveTranspose if transpose and not self._definite else self._ksp.solve
+        self._call(solve, self._right, self._left)
         return self._left.array_r
 
     def _solve(self, loads: Floats, transpose: bool, guess: Floats | None) -> Floats:
@@ -233,7 +238,7 @@ class LinearSolver:
     def _create_ksp(self) -> None:
         space, comm = self._space, self._matrix.comm
         dimension, options = dimension_of(space), self._chosen_options
-        scalar = space.value_size == 1 and not self.is_of_fourth_order
+        scalar = space.value_size == 1 and not self._is_of_fourth_order
         chosen = choose_solver(dimension, space.dim(), comm.size, self._loads, definite=self._definite, scalar=scalar)
         if self._must_pivot or (chosen is MULTIGRID and options.get("ksp_type") in NO_KRYLOV):
             chosen = PIVOTED_LU

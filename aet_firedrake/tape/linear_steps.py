@@ -14,7 +14,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.corealg.map_dag import map_expr_dag
 
 from ..core.array_types import Floats
-from .caching_block import values_like
+from .caching_block import accumulate, values_like
 from .form_matrix import FormMatrix
 
 #: It takes a load and whether to transpose. Its result lasts until its next call.
@@ -35,14 +35,15 @@ class WeightedSum(Block):
             self._weights = [np.sum(sum(weight for term, weight in terms if term is field.output)) for field in moving]
 
     def push(self) -> None:
+        output = self.get_outputs()[0]
         for weight, variable in zip(self._weights, self.get_dependencies(), strict=True):
             if variable.tlm_value is not None:
-                _add(self.get_outputs()[0], "tlm_value", weight * values_like(variable.tlm_value, variable.output))
+                accumulate(output, "tlm_value", weight * values_like(variable.tlm_value, variable.output))
 
     def pull(self) -> None:
         if (output := self.get_outputs()[0]).adj_value is not None:
             for weight, variable in zip(self._weights, self.get_dependencies(), strict=True):
-                _add(variable, "adj_value", weight * values_like(output.adj_value, output.output))
+                accumulate(variable, "adj_value", weight * values_like(output.adj_value, output.output))
 
 
 class FactorisedStep(Block):
@@ -62,16 +63,11 @@ class FactorisedStep(Block):
                 load = -part if load is None else load - part
         if load is not None:
             self._block.solves += 1
-            _add(self._output, "tlm_value", self._solve(load, False).copy())
+            accumulate(self._output, "tlm_value", self._solve(load, False).copy())
 
     def pull(self) -> None:
         if self._output.adj_value is not None:
             self._block.solves += 1
             multiplier = self._solve(values_like(self._output.adj_value, self._output.output), True)
             for variable, matrix in self._partials:
-                _add(variable, "adj_value", -matrix.mult(multiplier, transpose=True))
-
-
-def _add(variable: BlockVariable, kind: str, values: Floats) -> None:
-    earlier = getattr(variable, kind)
-    setattr(variable, kind, values if earlier is None else values + values_like(earlier, variable.output))
+                accumulate(variable, "adj_value", -matrix.mult(multiplier, transpose=True))

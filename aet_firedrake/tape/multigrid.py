@@ -40,7 +40,9 @@ class Multigrid:
         """Return a solution for each row and the last one's iterations, or None if the matrix defeats the method."""
         solutions = np.empty_like(loads)
         for rows in np.array_split(np.arange(len(loads)), ceil(len(loads) / _MOST_AT_ONCE)):
-            method = self._by_count.setdefault(len(rows), _BlockCG(self._ksp, len(rows)))
+            if len(rows) not in self._by_count:
+                self._by_count[len(rows)] = _BlockCG(self._ksp, len(rows))
+            method = self._by_count[len(rows)]
             found = method.solve(loads[rows], None if guess is None else guess[rows], _ERROR_OVER_TOLERANCE * tolerance)
             if found is None:
                 return None

@@ -79,6 +79,7 @@ class TapedMap:
         variable = self._functional.functional.block_variable
         taped, least = owned(variable.saved_output).copy(), np.inf
         size, variation = total(self.comm, np.nansum(abs(taped)), _variation(variable.saved_output))
+        allowed = np.clip(_REPLAY_TOLERANCE * variation, _EXACT_REPLAY * size, _REPLAY_TOLERANCE * size)
         # Control.update moves a control's value on the tape, and leaves the output where it was.
         controls = self.current_control(), flat([control.control for control in self._controls])
         # A Constant may have been changed since, which is harmless if it had one value all along the tape.
@@ -87,7 +88,6 @@ class TapedMap:
                 outputs = self.evaluate(control)
             with np.errstate(invalid="ignore"):
                 off = total(self.comm, np.nansum(abs(owned(variable.saved_output) - taped)))[0]
-            allowed = np.clip(_REPLAY_TOLERANCE * variation, _EXACT_REPLAY * size, _REPLAY_TOLERANCE * size)
             if not off > allowed or not size and off < np.finfo(float).eps:
                 self._replayed = None if is_undone else (control, outputs)
                 return

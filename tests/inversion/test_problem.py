@@ -31,8 +31,7 @@ def tank():
 def gradient(control):
     problem, _, _, betas, epsilons = tank()
     point = problem.evaluate(control)
-    slopes = {name: near.slope for name, near in problem.reweight(point, epsilons).items()}
-    return problem.linearised(point).gradient(slopes, betas)
+    return problem.linearised(point).gradient(problem.slopes(point, epsilons), betas)
 
 
 def norm(values):

@@ -37,9 +37,10 @@ class Preconditioner:
         self._unknowns, self._comm = problem.unknowns, problem.comm
         self._solvers: dict[Unknown, LinearSolver] = {}
         self._with_prior = {term.unknown for term in problem.regularisers if hasattr(term.penalty, "weak_operand")}
-        for term in (term for term in problem.regularisers if term.unknown.is_field):
-            self._solvers[term.unknown] = LinearSolver(term.unknown.space, "the preconditioner", parameters, prefix)
-            self._solvers[term.unknown].is_of_fourth_order = term.unknown in self._with_prior
+        for unknown in (term.unknown for term in problem.regularisers if term.unknown.is_field):
+            self._solvers[unknown] = LinearSolver(
+                unknown.space, "the preconditioner", parameters, prefix, is_of_fourth_order=unknown in self._with_prior
+            )
         self.damping = np.zeros(problem.unknowns.size)
         self._diagonals: dict[Unknown, Floats] = {}
         self._mass_matrices: dict[Unknown, FormMatrix] = {}
